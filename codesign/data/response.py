@@ -1,0 +1,66 @@
+"""A frequency response, and its CSV text."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from codesign.data.write import csv_chunks
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """What a sensor reads with no control: the one-sided amplitude density, in its unit per root hertz."""
+
+    frequencies: np.ndarray
+    density: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class FrequencyResponse:
+    """The plant's own, as a network analyser gives it: without a controller's hold and latency."""
+
+    #: In hertz, rising.
+    frequencies: np.ndarray
+    #: Complex: by frequency, sensor and input.
+    values: np.ndarray
+    inputs: tuple[str, ...]
+    sensors: tuple[str, ...]
+    #: From 0 to 1, in the shape of the values.
+    coherence: np.ndarray | None = None
+    #: None, or one for each sensor.
+    noise: tuple[Spectrum, ...] = ()
+    source: str = "the response"
+
+    def sampled(self, period: float, latency: float = 0.0) -> "FrequencyResponse":
+        """As a controller sees it, below half its update rate."""
+        below = self.at(self.frequencies * period <= 0.5)
+        return replace(below, values=below.values * hold(below.frequencies, period, latency)[:, None, None])
+
+    def at(self, rows: np.ndarray) -> "FrequencyResponse":
+        coherence = None if self.coherence is None else self.coherence[rows]
+        return replace(
+            self, frequencies=self.frequencies[rows], values=self.values[rows], coherence=coherence
+        )
+
+
+def hold(frequencies: np.ndarray, period: float, latency: float = 0.0) -> np.ndarray:
+    """The response of a command that comes `latency` after the reading, and is held for a period."""
+    return np.sinc(frequencies * period) * np.exp(-2j * np.pi * frequencies * (period / 2 + latency))
+
+
+def response_csv(response: FrequencyResponse) -> Iterator[str]:
+    """In pieces, for `files.write_file`."""
+    columns = {"frequency (Hz)": response.frequencies}
+    for (row, sensor), (column, name) in product(enumerate(response.sensors), enumerate(response.inputs)):
+        values = response.values[:, row, column]
+        columns[f"{sensor}/{name} magnitude (dB)"] = 20 * np.log10(abs(values) + 1e-300)
+        columns[f"{sensor}/{name} phase (deg)"] = np.degrees(np.unwrap(np.angle(values)))
+        if response.coherence is not None:
+            columns[f"{sensor}/{name} coherence"] = response.coherence[:, row, column]
+    for sensor, noise in zip(response.sensors, response.noise, strict=False):
+        columns[f"{sensor} noise (1/sqrt(Hz))"] = np.interp(
+            response.frequencies, noise.frequencies, noise.density
+        )
+    return csv_chunks(columns)
