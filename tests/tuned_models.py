@@ -93,7 +93,9 @@ def tuned_commands(model, readings, targets, enable):
     seen |= {name: np.full(len(readings), value) for name, value in zip(design.actuators, rest, strict=True)}
     signals = {**model.signals, **law.signals}
     factors = [factor for term in law.features for factor in term.factors]
-    warm_up = 1 + max(lag + (name == "speed") for name, lag in factors if name in (*design.sensors, "speed"))
+    filled = 1 + max(lag + (name == "speed") for name, lag in factors if name in (*design.sensors, "speed"))
+    oldest = max(lag + 2 * (name == "above") for name, lag in factors if name.endswith(("_target", "above")))
+    warm_up = filled + bool(law.handover and oldest >= filled)
 
     def value(name, lag, i):
         if name in signals:
@@ -101,7 +103,7 @@ def tuned_commands(model, readings, targets, enable):
             return np.clip(total + signals[name].offset, *signals[name].limits)
         if lag <= i or name in design.actuators:
             return seen[name][i - lag]
-        if name.endswith("_target") and lag > warm_up and i > 0:
+        if name.endswith("_target") and lag > filled and i > 0:
             return seen[name][i - 1]
         return design.sensors[name.removesuffix("_target")].middle
 

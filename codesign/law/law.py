@@ -85,6 +85,8 @@ class Law:
     #: At switch-on the command starts from rest, and passes to the law's with this time constant in
     #: updates, a power of two. With 0 it jumps.
     handover: int = 0
+    #: In models of format 2, the handover does not wait for the first targets after a reset.
+    early_handover: bool = False
     #: How much more integral action the margins have room for, as a share. Learning on the chip takes it.
     spare_integral: float = SPARE_INTEGRAL
     target_weights: TargetWeights | None = None
@@ -141,15 +143,23 @@ class Law:
 
     @property
     def warm_up(self) -> int:
-        """The updates after a reset for which a tuned law rests, until it has the readings that it needs."""
-        lags = [lag for name, lag in self.samples_in(self.operands) if name in self.design.sensors]
-        return max([0, *lags]) + 1 + bool(self.constraints.governor) if self.is_tuned else 0
+        """The updates after a reset for which a tuned law rests, until it has the samples that it needs.
+
+        A handover takes its offset in the last of them, so it needs its targets an update sooner.
+        """
+        if not (unfilled := self.longest_unfilled):
+            return 0
+        targets = set(map(target_of, self.design.controls))
+        is_late = any(name in targets and lag >= unfilled for name, lag in self.samples_in(self.features))
+        waits = is_late and self.handover and not self.early_handover
+        return unfilled + bool(waits or self.constraints.governor)
 
     @property
     def longest_unfilled(self) -> int:
-        """After a reset, the last target stands in for any older than this. A governed law's offset at
-        switch-on then comes from true targets."""
-        return self.warm_up - bool(self.warm_up and self.constraints.governor)
+        """After a reset, a tuned law has its readings in so many updates. The last target stands in for any
+        older than this."""
+        lags = [lag for name, lag in self.samples_in(self.operands) if name in self.design.sensors]
+        return max([0, *lags]) + 1 if self.is_tuned else 0
 
     def centre(self, feature: Term) -> float:
         """What a feature is measured from."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from codesign.law.law import CANCELLED, Law
+from codesign.law.law import BRIEF_HANDOVER, CANCELLED, Law
 from codesign.law.model import Model
 from codesign.law.notes import Kind, Note
 
@@ -38,7 +38,20 @@ def from_format_2(model: Model) -> Model:
     facts = replace(
         model.training, notes=_kinded(model.training.notes), warnings=_kinded(model.training.warnings)
     )
-    return _with_inferred_verdict(replace(model, training=facts))
+    return _with_early_handover(_with_inferred_verdict(replace(model, training=facts)))
+
+
+def _with_early_handover(model: Model) -> Model:
+    if model.tuned is None or not model.tuned.handover:
+        return model
+    early = replace(model, tuned=replace(model.tuned, early_handover=True))
+    if early.law.warm_up == model.law.warm_up or model.tuned.handover <= BRIEF_HANDOVER:
+        return early
+    warning = (
+        "it may overshoot far if control is enabled in the first update after a reset; "
+        f"keep enable low for {model.law.warm_up} updates, or train again"
+    )
+    return replace(early, training=model.training.warned([warning]))
 
 
 def _kinded(notes: Iterable[Note]) -> tuple[Note, ...]:

@@ -99,6 +99,7 @@ class _LockSection(Section):
 class _LawSection(Section):
     lookahead: Annotated[Whole, between(0, MAX_LAG)]
     handover: Annotated[Whole, between(0, LONGEST_HANDOVER)] = 0
+    early_handover: bool = False
     spare_integral: Annotated[Number, between(0, 100)] = SPARE_INTEGRAL
     integral: Matrix
     signals: dict[Label, str] = Field(default_factory=dict, max_length=MAX_TERMS)
@@ -300,6 +301,7 @@ def _law(stored: _LawSection, key: str, design: Design, known: Mapping[str, Sign
             name: _curve((key, "curves", name), points, design) for name, points in stored.curves.items()
         },
         handover=stored.handover,
+        early_handover=stored.early_handover,
         spare_integral=stored.spare_integral,
         repetition=stored.repetition and _repetition(stored.repetition, (key, "repetition"), design),
         lock=stored.lock and Lock(**dict(stored.lock)),
@@ -412,6 +414,7 @@ def _law_content(law: Law, known: Mapping[str, Signal]) -> dict[str, Any]:
     return {
         "lookahead": law.lookahead,
         "handover": law.handover,
+        "early_handover": "true" if law.early_handover else None,
         "spare_integral": law.spare_integral,
         "integral": law.integral,
         "signals": {name: str(signal) for name, signal in signals.items() if name not in known},

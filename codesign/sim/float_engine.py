@@ -80,7 +80,7 @@ class FloatEngine(CompiledEngine):
             law.lookahead,
             dither * (3 if design.core.adapt else 1),  # The flags before it.
             rates.clean_updates if rates else 0,
-            law.warm_up,
+            0,  # The warm-up goes with the handover.
             law.longest_unfilled,
             len(law.operands),
             order,
@@ -110,7 +110,7 @@ class FloatEngine(CompiledEngine):
         The rates of learning stay those of the first law.
         """
         design, parts = law.design, self._parts
-        self.memory[_HANDOVER], self.memory[_AGE], self.memory[_CLEAN] = law.handover, 0, 0
+        self.memory[[_HANDOVER, _WARM_UP, _AGE, _CLEAN]] = law.handover, law.warm_up, 0, 0
         self.memory[int(self.memory[_LEARNED]) :] = 0.0
         parts[_WEIGHTS][:], parts[_SECTIONS][:] = _weights(law).ravel(), _sections(law)
         parts[_REPETITION][:], parts[_CONSTRAINTS][:] = after_reset(law), float_constraints.after_reset(law)

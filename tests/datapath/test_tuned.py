@@ -1,6 +1,7 @@
 """Tuned laws: fixed point and the float engine, each against the law written out in plain Python."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -8,9 +9,12 @@ import pytest
 from codesign.datapath import build_datapath
 from codesign.datapath.program import Program, run_rows
 from codesign.datapath.rates import learning_rates
+from codesign.design import Name, Term
 from codesign.errors import InputError
 from codesign.law import load_model, model_text
+from codesign.law.law import law_of
 from codesign.sim.float_engine import FloatEngine
+from tests.support import ROOT
 from tests.tuned_models import random_tuned_model, tuned_commands, wandering_inputs, with_dead_time
 
 UPDATES = 200
@@ -72,6 +76,30 @@ def test_with_a_handover_the_command_starts_from_rest_and_without_one_it_jumps()
         assert (commands[:50] == rest).all()
         jumps.append(typical_distance(model, commands[50], commands[49]))
     assert jumps[0] < 1e-3 < 0.02 < jumps[1]
+
+
+@pytest.mark.parametrize("engine", ["fixed", "float"])
+def test_control_from_the_first_update_begins_as_it_would_have_later(engine):
+    kiln = random_tuned_model(1)
+    (y, *_), (u, *_) = kiln.design.sensors.values(), kiln.design.actuators.values()
+    gain = np.full(len(kiln.design.actuators), u.span / y.span)
+    readings = np.tile([each.to_values(100) for each in kiln.design.sensors.values()], (80, 1))
+    targets = readings[:, : len(kiln.design.controls)] + 0.1 * y.span
+    for reading_lag, target_lag in product(range(3), range(5)):
+        terms = {Term((Name("y0", reading_lag),)): -gain, Term((Name("y0_target", target_lag),)): gain}
+        model = replace(kiln, tuned=law_of(kiln.design, terms.items(), target_lag, handover=32))
+        at_once, later = (commands_of(model, engine, readings, targets, np.arange(80) >= n) for n in (0, 20))
+        assert (at_once[model.law.warm_up :][:60] == later[20:]).all()
+
+
+def test_a_released_model_keeps_its_early_handover_through_a_new_file(tmp_path):
+    text = (ROOT / "tests/fixtures/format-2/held.model.yaml").read_text(encoding="utf-8")
+    (tmp_path / "old.yaml").write_text(text.replace("handover: 4", "handover: 64"), encoding="utf-8")
+    old = load_model(tmp_path / "old.yaml")
+    (tmp_path / "new.yaml").write_text(model_text(old), encoding="utf-8")
+    for model in (old, load_model(tmp_path / "new.yaml")):
+        assert model.law.warm_up == model.law.longest_unfilled
+        assert "keep enable low" in model.training.warnings[-1]
 
 
 @pytest.mark.parametrize("seed", range(6))
