@@ -137,7 +137,7 @@ def score_rows(result: Result, *, explained: bool = True) -> Rows:
     figures = [
         *((f"RMS error of {n}", rmse, design.sensors[n].unit) for n, rmse in score.rmse_by_control.items()),
         ("RMS input", score.rms_input, driven),
-        ("Largest input", score.max_input, driven),
+        ("Largest input while scored", score.max_input, driven),
         ("Prediction error", score.prediction_rmse, sensed),
     ]
     return [
