@@ -7,10 +7,14 @@ from codesign.gateware.firmware.protocol import Facts, Status, Trip
 from codesign.units import show
 
 TRIP_CAUSES = {
-    Trip.SATURATION: "the controller stayed saturated (board.trip_after)",
-    Trip.ERROR: "the error stayed large (board.trip_error, board.trip_after)",
+    Trip.SATURATION: "the controller stayed saturated",
+    Trip.ERROR: "the error stayed large",
     Trip.STOP_KEY: "the stop key was pressed",
     Trip.ADC_SILENT: "its ADC gives no results; check the ADC and its clock",
+}
+_SETTINGS: dict[int, str] = {
+    Trip.SATURATION: " (see board.trip_after)",
+    Trip.ERROR: " (see board.trip_error)",
 }
 
 
@@ -22,7 +26,7 @@ def trip_cause(trip: int, status: Status, sensors: Iterable[str]) -> str:
 def trip_message(facts: Facts, status: Status, sensors: Iterable[str] = ()) -> str:
     when = show(status.trip_update * facts.update_period, "s", 4)
     cause = trip_cause(status.trip, status, sensors or _inputs(facts))
-    return f"the board tripped at {when} and gave up control: {cause}"
+    return f"the board tripped at {when} and gave up control: {cause}{_SETTINGS.get(status.trip, '')}"
 
 
 def describe_status(facts: Facts, status: Status) -> list[tuple[str, str]]:
