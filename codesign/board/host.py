@@ -35,6 +35,7 @@ from codesign.errors import InputError, ToolError
 from codesign.gateware.core import Core, dedicated_core
 from codesign.gateware.firmware.protocol import Command, Settings, Space, Status, Trip, weights_check
 from codesign.law import Model
+from codesign.plant import Dynamics
 from codesign.sim.excitation import played
 from codesign.sim.loop import SNAPSHOTS, Progress
 from codesign.sim.score import Score, score
@@ -61,10 +62,12 @@ def connect(
     drift: bool = True,
     programmable: bool = False,
     slow_motion: bool = False,
+    twin: Dynamics | None = None,
 ) -> "Board":
     """The board on a port. `sim` builds a virtual one: programmable if asked, or with the model's core.
 
-    With `slow_motion`, a virtual board skips most of the clocks of a slow plant's update.
+    With `slow_motion`, a virtual board skips most of the clocks of a slow plant's update. A `twin` stands
+    in for the design's equations.
     """
     if port != VIRTUAL_PORT:
         relay = load_board(design).relay(port)
@@ -74,7 +77,8 @@ def connect(
         plan = plan.programmable()
     elif model is not None:
         plan = plan.with_model(model)
-    return Board(VirtualBoard(plan, seed, drift=drift, slowing=slowing_for(plan) if slow_motion else 1))
+    slowing = slowing_for(plan) if slow_motion else 1
+    return Board(VirtualBoard(plan, seed, drift=drift, slowing=slowing, twin=twin))
 
 
 class Board(Device):

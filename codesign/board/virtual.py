@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from codesign.board.bench import follow_pins
+from codesign.board.bench import follow_pins, follow_updates, one_row_table
 from codesign.board.project.board_file import Simulation
 from codesign.board.project.files import board_hdl, render
 from codesign.board.project.plan import Plan
@@ -57,9 +57,10 @@ class _Event(IntEnum):
 class VirtualBoard:
     """Simulated time passes only in `read` and `wait`.
 
-    The plant is that of `circuit`, at first the plan's design. It starts from its initial state whenever
-    the running lamp lights, and stands still while it is dark. With `keeps_plant` it goes on from where it
-    stood, unless it escaped. With `keeps_failures` the sensors' `failures` are timed over all runs, and last.
+    The plant is that of `circuit`, at first the plan's design, for whose equations a `twin` may stand in.
+    It starts from its initial state whenever the running lamp lights, and stands still while it is dark.
+    With `keeps_plant` it goes on from where it stood, unless it escaped. With `keeps_failures` the sensors'
+    `failures` are timed over all runs, and last.
     `pins` has the lamps to read, and `stop_key`, `reset_key` and `adc_stalled` to
     set; `dac_codes` has what the DACs hold. `sources` may stand in for the plan's Verilog, as a netlist does.
     With `slowing`, the board runs in `slow_motion`, and its times are the plant's.
@@ -76,6 +77,7 @@ class VirtualBoard:
         tracing: bool = False,
         sources: Mapping[str, str] | None = None,
         slowing: int = 1,
+        twin: Dynamics | None = None,
     ) -> None:
         plan, self.slowing = slowed_plan(plan, slowing), slowing
         self._clock_hz, baud = plan.layout.clock_hz, plan.design.board.baud
@@ -108,7 +110,7 @@ class VirtualBoard:
         self._dynamics: Dynamics | None = None
         self._world: World | None = None
         self._origin, self.keeps_plant, self._load = 0, False, np.zeros(plan.layout.facts.actuators)
-        self.keeps_failures = False
+        self.keeps_failures, self.twin, self._step_due = False, twin, 0.0
         self.wait(_START_UP * slowing)
 
     @property
@@ -154,11 +156,10 @@ class VirtualBoard:
 
     def show_start(self) -> None:
         """Let the ADCs read what the plant will start from, which a guard would else take for a jump."""
-        if self.pins["running"] or self._goes_on() or self.circuit.plant is None:
+        if self.pins["running"] or self._goes_on() or not (self.circuit.plant or self.twin):
             return
-        world = make_world(
-            self.circuit, plant_dynamics(self.circuit, drift=self._drift), core_clocks=0, seed=0
-        )
+        dynamics = self._plant()
+        world = make_world(self.circuit, dynamics, core_clocks=0, seed=0)
         measure(world)
         kept = self._world if self.keeps_failures else None
         for index, sensor in enumerate(self.circuit.sensors.values()):
@@ -199,19 +200,29 @@ class VirtualBoard:
     def _follow_pins(self, handle: int) -> None:
         advance = ctypes.cast(self._library.bench_advance, c_void_p).value
         noise = self._rng.standard_normal((_SLICE_CONVERSIONS, len(self.circuit.sensors)))
-        timing = self._origin, self._rate, int(_Event.CONVERTED)
-        follow_pins(
-            advance, handle, self._shared, self._world, noise, self._analogue, self.dac_codes, *timing
-        )
+        bench, converted = (advance, handle, self._shared, self._world, noise), int(_Event.CONVERTED)
+        if self._dynamics is not None and self._dynamics.discrete:
+            load = self._load / [actuator.step for actuator in self.circuit.actuators.values()]
+            codes = one_row_table(self._analogue), self.dac_codes, one_row_table(np.zeros(len(load))), load
+            clocks = self.circuit.timing.update * self._rate
+            self._step_due = follow_updates(*bench, *codes, self._step_due, clocks, converted)
+        else:
+            follow_pins(*bench, self._analogue, self.dac_codes, self._origin, self._rate, converted)
+
+    def _plant(self) -> Dynamics:
+        if self.twin is not None and self.circuit is self.plan.design:
+            return self.twin
+        return plant_dynamics(self.circuit, drift=self._drift)
 
     def _goes_on(self) -> bool:
         return self.keeps_plant and self._world is not None and self.escaped_at is None
 
     def _start_plant(self) -> None:
+        self._step_due = float(self.pins["clock"])
         if self._world is not None and self._goes_on():
             self._origin = int(self.pins["clock"]) - round(self._world.status["time"][0] * self._rate)
             return
-        self._dynamics = plant_dynamics(self.circuit, drift=self._drift)
+        self._dynamics = self._plant()
         seed, before = int(self._rng.integers(2**31)), self._world
         self._world = make_world(self.circuit, self._dynamics, core_clocks=0, seed=seed)
         if self.keeps_failures and before is not None:

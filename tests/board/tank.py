@@ -7,6 +7,7 @@ import numpy as np
 from codesign.design import Name, Term
 from codesign.law.law import law_of
 from codesign.law.model import Spread, model_of
+from codesign.learn.twin import Twin
 from tests.support import design_of
 
 TANK = {
@@ -30,3 +31,12 @@ def tuned_tank(proportional=1.0, integral=0.1, settings=(), lookahead=4):
     columns = zip(terms, np.array([[0.25], [-proportional], [proportional]]), strict=True)
     spreads = dict.fromkeys((y, Term((Name("u"),))), Spread(0.1, 0.9, 0.5, 0.2))
     return replace(model_of(law_of(design, columns, lookahead, integral=-integral * one)), spreads=spreads)
+
+
+def first_order_twin(design, pole, gains):
+    """readings(i) = pole * readings(i - 1) + gains @ commands(i - 1), from zero."""
+    inputs, sensors = tuple(design.actuators), tuple(design.sensors)
+    terms = tuple(Term((Name(name, 1),)) for name in sensors + inputs)
+    weights, limits = np.hstack([pole * np.eye(len(sensors)), gains]), dict.fromkeys(sensors, (-9.0, 9.0))
+    initial = np.zeros((1, len(design.channels)))
+    return Twin(inputs, sensors, {}, terms, weights, {}, limits, initial, design.timing.update)

@@ -18,8 +18,9 @@ from codesign.gateware.core import build_core
 from codesign.sim.run import core_inputs, run
 from codesign.sim.score import score
 from codesign.sim.targets import target_table
+from codesign.study.identification import dynamics_for
 from tests.board.conftest import after_reset
-from tests.board.tank import tuned_tank
+from tests.board.tank import first_order_twin, tuned_tank
 from tests.support import design_of
 
 COUPLED = {
@@ -130,3 +131,13 @@ def test_the_ulx3s_notices_a_missing_adc_and_its_model_a_clock_that_is_too_quick
     strict = plan.board.model_copy(update={"adc": plan.board.adc.model_copy(update={"timing": timing})})
     with pytest.raises(ToolError, match=r"\(ADC period, ADC high, ADC low, ADC cs_setup, ADC quiet\)"):
         VirtualBoard(replace(plan, board=strict), sources=board_hdl(plan))
+
+
+def test_a_twin_takes_one_step_for_each_update_whether_or_not_a_command_changes(board, monkeypatch):
+    design, gains = board.port.circuit, np.array([[0.3, 0.1], [-0.1, 0.2]])
+    monkeypatch.setattr(board.port, "twin", dynamics_for(first_order_twin(design, 0.6, gains), design))
+    moves = np.repeat(np.random.default_rng(0).uniform(-0.8, 0.8, (60, 2)), [1, 1, 4] * 20, axis=0)
+    rows = board.trial(design, Trial(updates=len(moves), excitation=moves)).trace.recording.channels
+    readings = np.column_stack([rows["a"], rows["b"]])
+    misfit = readings[1:] - 0.6 * readings[:-1] - moves[:-1] @ gains.T
+    assert misfit.std() == pytest.approx(2e-3 * np.hypot(1, 0.6), rel=0.15)

@@ -58,4 +58,4 @@ def test_it_slows_only_by_what_keeps_the_conversions_whole(update, slowing):
 def test_a_design_without_equations_is_told_of_its_twin(tmp_path):
     codesign.save_model(tuned_tank(settings={"plant": None, "disturbances": None}), tmp_path / "tank.yaml")
     outcome = command("board", "run", "--port=sim", "--model", tmp_path / "tank.yaml", "--out", tmp_path)
-    assert "simulate --plant" in outcome.refusal
+    assert "--plant TWIN_FILE" in outcome.refusal

@@ -10,7 +10,7 @@ from codesign.cli.common import Request, with_request
 from codesign.errors import InputError, ToolError
 
 
-@with_request("multipliers", "board", "programmable", "settings")
+@with_request("multipliers", "twin_file", "board", "programmable", "settings")
 def calibrate(
     port: Port,
     volts: Annotated[

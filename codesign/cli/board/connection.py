@@ -11,7 +11,6 @@ from codesign.errors import InputError
 
 if TYPE_CHECKING:
     from codesign.board import Board
-    from codesign.design import Design
     from codesign.law import Model
 
 Port = Annotated[
@@ -53,10 +52,12 @@ def connect_to(
     if drives:
         check_ranges_stated(design)
     if port != VIRTUAL_PORT:
+        if request.twin_file is not None:
+            raise InputError("--plant is for --port sim; a real board has the plant that is wired to it")
         return connect(port, design)
-    plan = plan_firmware(design)
+    plan, twin = plan_firmware(design), request.dynamics
     if updates:
-        check_has_equations(design, drift=drift)
+        check_has_plant(request, drift=drift)
     is_long = plan.layout.update_clocks * updates > _VIRTUAL_CLOCKS_A_MINUTE
     slowing = slowing_for(plan) if is_long else 1
     if (minutes := plan.layout.update_clocks / slowing * updates / _VIRTUAL_CLOCKS_A_MINUTE) > 5:
@@ -67,7 +68,14 @@ def connect_to(
     model = request.model if with_core else None
     output.note("Building the virtual board ...")
     board = connect(
-        port, design, model, seed=request.seed, drift=drift, programmable=programmable, slow_motion=is_long
+        port,
+        design,
+        model,
+        seed=request.seed,
+        drift=drift,
+        programmable=programmable,
+        slow_motion=is_long,
+        twin=twin,
     )
     if slowing > 1:
         output.note(
@@ -86,16 +94,18 @@ def model_to_run(port: str, request: Request) -> "Model":
     return request.model_for_hardware
 
 
-def check_has_equations(design: "Design", *, drift: bool = True) -> None:
+def check_has_plant(request: Request, *, drift: bool = True) -> None:
     from codesign.plant import plant_dynamics
 
-    if design.plant is None:
-        raise design.error(
+    if request.dynamics is not None:
+        return
+    if request.design.plant is None:
+        raise request.design.error(
             "plant",
-            "the virtual board has no equations to simulate; add them, or give a real board's --port. "
-            "To try a model on a twin, use 'simulate --plant TWIN_FILE'",
+            "the virtual board has no equations to simulate; add them, give it a twin from identify with "
+            "--plant TWIN_FILE, or give a real board's --port",
         )
-    plant_dynamics(design, drift=drift)
+    plant_dynamics(request.design, drift=drift)
 
 
 def connect_again(port: str, request: Request) -> "Board":

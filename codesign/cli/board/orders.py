@@ -9,7 +9,7 @@ from codesign.cli.board.connection import BuiltFor, LoadedModel, OutFile, Port, 
 from codesign.cli.common import Request, at_gain, with_request
 
 
-@with_request("multipliers", "adapt", "board", "programmable", "settings")
+@with_request("multipliers", "adapt", "twin_file", "board", "programmable", "settings")
 def info(port: Port, model_file: BuiltFor = None, *, request: Request, json: options.Json = False) -> None:
     """Show what the firmware was built for, and what it is doing."""
     from dataclasses import asdict

@@ -32,6 +32,7 @@ def tune(
     hold: Annotated[bool, Option("--hold", help="Leave the best controller holding the plant.")] = False,
     fresh: Annotated[bool, Option("--fresh", help="Do not go on from an interrupted tuning.")] = False,
     seed: options.Seed = 0,
+    twin_file: options.TwinFile = None,
     board: options.Board = None,
     settings: options.Settings = None,
     out: OutFile = Path("model.yaml"),
@@ -48,7 +49,9 @@ def tune(
     first = None if start is None else load_model(start)
     if first is not None:
         check_stable(first, start, force=force)
-    request = Request(design, settings, None if design else start, seed=seed, board=board)
+    request = Request(
+        design, settings, None if design else start, seed=seed, twin_file=twin_file, board=board
+    )
     # A start's own design names the method of the start, and not what is wanted.
     method = controller or ("auto" if first and not design else None)
     chosen = request.design.with_settings({"controller.method": method} if method else {})

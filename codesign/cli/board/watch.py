@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from codesign.cli import options, output
-from codesign.cli.board.connection import Port, check_has_equations, connect_to, model_to_run
+from codesign.cli.board.connection import Port, check_has_plant, connect_to, model_to_run
 from codesign.cli.common import Request, with_request
 from codesign.errors import InputError, ToolError
 
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 _UPDATES = 10_000
 
 
-@with_request("model_file", "controller", "gain", "seed", "adapt")
+@with_request("model_file", "controller", "gain", "seed", "adapt", "twin_file")
 def watch(
     port: Port,
     task: options.Task = None,
@@ -53,13 +53,14 @@ def watch(
     from codesign.watch.server import serving
 
     request = replace(request, training_task=task)
+    source = request.twin_file.name if request.twin_file else "the design's equations"
     first_target(request.design, task)
     with _connect(port, request) as link:
         console = Console(
             link,
             request.design,
             _first_model(link, port, request),
-            model_name=request.model_file.name if request.model_file else "trained on the design's equations",
+            model_name=request.model_file.name if request.model_file else f"trained on {source}",
             task=task,
             out=out,
             seed=request.seed,
@@ -81,7 +82,7 @@ def _connect(port: str, request: Request) -> "Board":
 
     if port != VIRTUAL_PORT:
         return connect_to(port, request)
-    check_has_equations(request.design)
+    check_has_plant(request)
     plan, model = plan_firmware(request.design), request.model
     try:
         plan.programmable()
@@ -94,7 +95,7 @@ def _connect(port: str, request: Request) -> "Board":
 
 def _first_model(board: "Board", port: str, request: Request) -> "Model | None":
     """A plant without equations can still be watched, and tuned from the page."""
-    if request.stored is None and request.design.plant is None:
+    if request.stored is None and request.design.plant is None and request.twin_file is None:
         return None
     try:
         model = model_to_run(port, request)
