@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from codesign.api import *  # noqa: F403
 
 _API = """Design Identification Model Recording Result Twin convert identify load_design load_model load_twin
-read_recordings record save_model save_report simulate train tune linearize
+read_recordings record save_model save_report simulate train tune linearize measure_response
 Controller Core FixedSignal Q build_core fixed_block"""
 __all__ = ["CodesignError", "InputError", "ToolError"]
 __all__ += _API.split()

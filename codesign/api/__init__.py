@@ -2,7 +2,7 @@
 
 from codesign.api.control import linearize, load_design, record, save_model, save_report, simulate, train
 from codesign.api.hardware import build_core, convert
-from codesign.api.live import tune
+from codesign.api.live import measure_response, tune
 from codesign.api.recordings import identify, read_recordings
 from codesign.data import Recording
 from codesign.design import Design
@@ -34,6 +34,7 @@ __all__ = [
     "load_design",
     "load_model",
     "load_twin",
+    "measure_response",
     "read_recordings",
     "record",
     "save_model",

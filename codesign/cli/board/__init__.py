@@ -6,19 +6,20 @@ import typer
 
 from codesign.cli.board import orders
 from codesign.cli.board.calibrate import calibrate
-from codesign.cli.board.experiment import record, run
+from codesign.cli.board.experiment import record, response, run
 from codesign.cli.board.tune import tune
 from codesign.cli.board.watch import watch
 
 board = typer.Typer(
     name="board",
     no_args_is_help=True,
-    help="Record, control, tune and watch on a real or virtual board.",
+    help="Record, measure, control, tune and watch on a real or virtual board.",
 )
 ACTIONS: list[Callable[..., None]] = [
     orders.info,
     calibrate,
     record,
+    response,
     run,
     tune,
     watch,

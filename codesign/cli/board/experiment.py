@@ -1,4 +1,4 @@
-"""The two phases of an experiment: `board record` and `board run`."""
+"""The two phases of an experiment: `board record` or `board response`, and `board run`."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -8,7 +8,7 @@ from typer import Option
 
 from codesign.cli import options, output
 from codesign.cli.board.connection import BuiltFor, OutFile, Port, connect_to, model_to_run, warn_of_escape
-from codesign.cli.common import CORE, Request, print_result, with_request
+from codesign.cli.common import CORE, Request, print_result, quantity, with_request
 from codesign.errors import InputError
 
 if TYPE_CHECKING:
@@ -41,8 +41,7 @@ def record(
         raise InputError("--task and --gain are for a recording under control; add --closed-loop")
     if closed_loop and model_file is None:
         raise InputError("--closed-loop needs a controller; give it with --model")
-    if out.suffix.lower() in (".npz", ".npy", ".mat", ".xlsx"):
-        raise InputError(f"a recording is written as CSV; use --out {out.with_suffix('.csv')}")
+    _check_is_csv("a recording", out)
     updates = request.design.run_updates[2] if closed_loop else request.design.excitation.samples
     check_output(out, force=force)
     with (
@@ -62,6 +61,89 @@ def record(
         output.print_json({"file": str(out), **figures})
     else:
         output.say(f"Wrote {len(recording):,} rows from the {link.name} to {out}")
+
+
+@with_request("seed", "board", "settings")
+def response(
+    port: Port,
+    model_file: Annotated[
+        Path | None, Option("--model", metavar="FILE", help="Measure in closed loop, while this model holds.")
+    ] = None,
+    task: options.Task = None,
+    low: Annotated[str | None, Option("--from", metavar="HZ", help="The lowest frequency.")] = None,
+    high: Annotated[
+        str | None, Option("--to", metavar="HZ", help="The highest. By default, a tenth of the update rate.")
+    ] = None,
+    points: Annotated[int, Option("--points", metavar="N", help="The most frequencies.")] = 60,
+    signal: Annotated[
+        str, Option("--signal", metavar="multisine|sine", help="All frequencies at once, or each in turn.")
+    ] = "multisine",
+    *,
+    request: Request,
+    out: OutFile = options.DEFAULT_OUT / "response.csv",
+    force: options.ForceHardware = False,
+    json: options.Json = False,
+) -> None:
+    """Measure the plant's frequency response, and save it with its coherence for train --data."""
+    from codesign.control.live.board import BoardPlant
+    from codesign.control.live.procedure import without_plant
+    from codesign.control.live.response import COHERENT, Sweep, measure_response
+    from codesign.data.response import response_csv
+    from codesign.files import check_output, save_file
+    from codesign.units import show
+
+    if task is not None and model_file is None:
+        raise InputError("--task is for a measurement in closed loop; give the controller with --model")
+    _check_is_csv("a response", out)
+    design = without_plant(request.design)
+    ends = {"--from": low, "--to": high}
+    lowest, highest = (None if text is None else quantity(name, text, "Hz") for name, text in ends.items())
+    sweep = Sweep(lowest, highest, points, signal)
+    updates = sweep.updates(design)
+    check_output(out, force=force)
+    model = None if model_file is None else model_to_run(port, request)
+    with (
+        connect_to(port, request, programmable=True, updates=updates, drift=False) as link,
+        output.progress(f"Measuring on the {link.name}") as progress,
+    ):
+
+        def latency() -> float:
+            link.refresh()
+            return link.pin_latency
+
+        measured = measure_response(
+            design,
+            BoardPlant(design, link, f"the {link.name}"),
+            sweep,
+            latency=latency,
+            report=lambda share, text: output.note(text) if text else progress(share),
+            model=model,
+            task=task,
+            seed=request.seed,
+        )
+    warn_of_escape(link)
+    save_file(out, response_csv(measured), force=force, irreplaceable=True)
+    hertz, coherence = measured.frequencies, measured.coherence
+    coherent = 0 if coherence is None else int((coherence.max(axis=1) > COHERENT).all(axis=1).sum())
+    if 2 * coherent < len(hertz):
+        output.warn(
+            "most points are unsure. Against noise, raise excitation.rms or use --signal sine; for a plant "
+            "that settles slowly, lower --from; for one that moves by itself, give a --model that holds it"
+        )
+    if json:
+        figures = {"points": len(hertz), "coherent": coherent, "from": hertz[0], "to": hertz[-1]}
+        output.print_json({"file": str(out), **figures, "latency": link.pin_latency})
+    else:
+        output.say(
+            f"Wrote {len(hertz)} points from {show(hertz[0], 'Hz')} to {show(hertz[-1], 'Hz')} to {out}; "
+            f"{coherent} have a coherence over {COHERENT}. It is the plant's own response: the hold and the "
+            f"{link.name}'s {show(link.pin_latency, 's', 4)} of latency are taken out."
+        )
+
+
+def _check_is_csv(what: str, out: Path) -> None:
+    if out.suffix.lower() in (".npz", ".npy", ".mat", ".xlsx"):
+        raise InputError(f"{what} is written as CSV; use --out {out.with_suffix('.csv')}")
 
 
 @with_request("model_file", *CORE)
