@@ -11,9 +11,10 @@ import numpy as np
 
 from codesign.data.binary import binary_format, read_binary
 from codesign.data.binary.variables import flatten, sheets_of
-from codesign.data.labels import is_time_name, is_time_unit, is_unit, unit_of
+from codesign.data.labels import is_time_unit, is_unit, unit_of
 from codesign.data.limits import check_bytes
 from codesign.data.sheet import Column, Sheet, and_more, first_few, held, is_sparse, runs
+from codesign.data.swept import Sweep, sweep_of
 from codesign.data.table import Table
 from codesign.data.text import read_text
 from codesign.data.time.timing import take_timing
@@ -28,13 +29,23 @@ _WIDE = 20
 _SHORT_SHEET = 0.05
 #: One with fewer rows than this is not worth a mention.
 _FEW_ROWS = 10
-_FREQUENCY = re.compile(r"(?i)f|w|ω|omega|.*freq.*")
-_OF_A_RESPONSE = re.compile(
-    r"(?i)(?<![a-z])(?:mag(?:nitude)?|gain|phase|real|imag(?:inary)?|re|im|db\w?)(?![a-z])"
-)
 
 
-def read_table(
+def read_table(source: str | Path | Any, **options: Any) -> Table:
+    """As `read_data`, for what must be a recording in time."""
+    return in_time(read_data(source, **options))
+
+
+def in_time(data: Table | Sweep) -> Table:
+    if isinstance(data, Table):
+        return data
+    raise InputError(
+        f"{data.source} is a frequency response of {len(data.frequencies):,} points, not a recording in "
+        "time; it serves as the --data of new, identify and train"
+    )
+
+
+def read_data(
     source: str | Path | Any,
     *,
     sheet: str | None = None,
@@ -42,7 +53,7 @@ def read_table(
     time_unit: str | None = None,
     columns: Sequence[str] = (),
     period: float | None = None,
-) -> Table:
+) -> Table | Sweep:
     """Read a file or a pandas DataFrame. What cannot be read for certain is an InputError or a note.
 
     `columns` and `period` are what the caller expects. They settle only what the file leaves open: which of
@@ -56,6 +67,8 @@ def read_table(
         raise InputError(f"cannot read {source}: {error.strerror}; check the file's name") from None
     except MemoryError:
         raise InputError(f"{source} does not fit in memory; split it into several files") from None
+    if isinstance(table, Sweep):
+        return table
     return replace(table, sheets=tuple(found.name for found in sheets if found.name and found.columns))
 
 
@@ -112,11 +125,12 @@ def _likeliest_sheet(sheets: list[Sheet], columns: Sequence[str]) -> Sheet:
     return max(sheets, key=merit)
 
 
-def _understand(sheet: Sheet, time_name: str | None, time_unit: str | None, period: float | None) -> Table:
+def _understand(sheet: Sheet, time_name: str | None, time_unit: str | None, period: float | None) -> Table | Sweep:
     for column in sheet.columns:
         column.values[np.abs(column.values) >= _OVERLOAD] = np.nan
     take_words(sheet)
-    _refuse_response(sheet)
+    if sweep := sweep_of(sheet):
+        return sweep
     timing = take_timing(sheet, time_name, time_unit, period)
     note_texts(sheet)
     sheet.require_channel()
@@ -147,20 +161,6 @@ def _understand(sheet: Sheet, time_name: str | None, time_unit: str | None, peri
         indices=tuple(sheet.indices),
         sheet=sheet.name,
     )
-
-
-def _refuse_response(sheet: Sheet) -> None:
-    if len(sheet.columns) < 2 or any(is_time_name(column.label.name) for column in sheet.columns):
-        return
-    first, *others = sheet.columns
-    steps = np.diff(first.values)
-    is_swept = max(np.sum(steps > 0), np.sum(steps < 0)) > 0.9 * len(steps)
-    is_frequency = _FREQUENCY.fullmatch(first.label.name) or first.label.unit.endswith("Hz")
-    if is_swept and is_frequency and any(_OF_A_RESPONSE.search(" ".join(c.label)) for c in others):
-        raise InputError(
-            f"{sheet.source} is a frequency response of {sheet.rows:,} points, not a recording in time; "
-            "record the plant's inputs and sensors against time"
-        )
 
 
 def _is_written_on_change(values: np.ndarray) -> bool:

@@ -1,16 +1,19 @@
 """A frequency response, and its CSV text."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
 from codesign.data.write import csv_chunks
+from codesign.errors import InputError
+
+_FEWEST_POINTS = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Spectrum:
+class NoiseSpectrum:
     """What a sensor reads with no control: the one-sided amplitude density, in its unit per root hertz."""
 
     frequencies: np.ndarray
@@ -30,13 +33,28 @@ class FrequencyResponse:
     #: From 0 to 1, in the shape of the values.
     coherence: np.ndarray | None = None
     #: None, or one for each sensor.
-    noise: tuple[Spectrum, ...] = ()
+    noise: tuple[NoiseSpectrum, ...] = ()
     source: str = "the response"
 
     def sampled(self, period: float, latency: float = 0.0) -> "FrequencyResponse":
         """As a controller sees it, below half its update rate."""
         below = self.at(self.frequencies * period <= 0.5)
         return replace(below, values=below.values * hold(below.frequencies, period, latency)[:, None, None])
+
+    def usable(self) -> "FrequencyResponse":
+        """In rising order, without the points at zero or with no value."""
+        is_known = (np.isfinite(self.values) & (self.values != 0)).all(axis=(1, 2)) & (self.frequencies > 0)
+        if self.coherence is not None:
+            is_known &= np.isfinite(self.coherence).all(axis=(1, 2))
+        rows = np.flatnonzero(is_known)
+        if (count := len(np.unique(self.frequencies[rows]))) < _FEWEST_POINTS:
+            raise InputError(
+                f"{self.source} has a gain at {count} frequencies; measure at {_FEWEST_POINTS} or more"
+            )
+        return self.at(rows[np.argsort(self.frequencies[rows], kind="stable")])
+
+    def with_noise(self, noise: Sequence[NoiseSpectrum]) -> "FrequencyResponse":
+        return replace(self, noise=tuple(noise) or self.noise)
 
     def at(self, rows: np.ndarray) -> "FrequencyResponse":
         coherence = None if self.coherence is None else self.coherence[rows]

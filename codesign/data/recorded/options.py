@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from codesign.data import Table, read_table
+from codesign.data import Table
+from codesign.data.read import in_time, read_data
+from codesign.data.swept import Sweep
 from codesign.design import Design
 from codesign.errors import InputError
 
@@ -35,9 +37,12 @@ class ReadOptions:
             raise InputError(f"update is {self.update}; give the period in seconds, above zero")
 
     def table(self, source: Path | Any, design: Design | None = None) -> Table:
-        """Read a file or a DataFrame."""
+        """Read a file or a DataFrame, unless that is done, as a recording in time."""
+        return in_time(source if isinstance(source, Table | Sweep) else self.data(source, design))
+
+    def data(self, source: Path | Any, design: Design | None = None) -> Table | Sweep:
         columns = [*self.inputs, *self.sensors, *self.controls] or list(design.channels if design else ())
         period = self.update or (design.timing.update if design else None)
-        return read_table(
+        return read_data(
             source, sheet=self.sheet, time=self.time, time_unit=self.time_unit, columns=columns, period=period
         )

@@ -43,7 +43,7 @@ def state_models(
     parts = sound_stretches(recordings, sensors)
     if not parts or (found := identify(parts, inputs, sensors)) is None:
         return None
-    (best, *others), longest = map(_with_stable_filter, found.models), max(parts, key=len).channels
+    (best, *others), longest = map(with_stable_filter, found.models), max(parts, key=len).channels
     commands, readings = columns_of(longest, inputs), columns_of(longest, sensors) - best.output_levels
 
     def cost(model: InnovationModel) -> float:
@@ -64,7 +64,7 @@ def state_models(
     return found._replace(models=(best, *others))
 
 
-def _with_stable_filter(model: InnovationModel) -> InnovationModel:
+def with_stable_filter(model: InnovationModel) -> InnovationModel:
     """Of the models with one spectrum, only one has a Kalman filter that forgets its start."""
     if abs(np.linalg.eigvals(model.predictor)).max() < 1:
         return model

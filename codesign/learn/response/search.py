@@ -1,0 +1,146 @@
+"""The order and dead times of a response's fit, and the other fits that its points allow."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy  # Its submodules load at first use.
+
+from codesign.data.response import FrequencyResponse
+from codesign.learn.response.rational import Points, Rational, of_least_rank, refined, relocated
+
+
+class _Settings(NamedTuple):
+    most_order: int = 30
+    #: The search ends after so many orders in a row that do not pay, unless the fit is still poor.
+    patience: int = 3
+    #: A fit is poor if its RMS error is this many standard errors; and as good as needed at the second.
+    poor: float = 2.0
+    exact: float = 0.3
+    #: No point is trusted to better than this share. Its scatter is judged among so many neighbours.
+    least_noise: float = 0.002
+    neighbours: int = 31
+    #: A coherence is taken to be from so many averages.
+    averages: int = 16
+    #: About so many points are fitted.
+    most_points: int = 1500
+    #: An unstable fit must be better than the best stable one by this much in Schwarz's criterion.
+    against_instability: float = 50.0
+    #: The other fits are to points that are this many standard errors off.
+    standard_errors: float = 2.0
+
+
+_SETTINGS = _Settings()
+
+
+class Fitted(NamedTuple):
+    response: FrequencyResponse
+    best: Rational
+    #: An opposite pair.
+    others: tuple[Rational, ...]
+    #: Each point's standard error as a share of its value, from the scatter of its neighbours.
+    scatter: np.ndarray
+
+    @property
+    def errors(self) -> np.ndarray:
+        """Of the best fit, as shares of the values."""
+        return abs(self.best.response(self.response.frequencies) / self.response.values - 1)
+
+    @property
+    def is_poor(self) -> bool:
+        return bool(np.mean((self.errors / self.scatter) ** 2) > _SETTINGS.poor**2)
+
+
+def fitted(response: FrequencyResponse) -> Fitted:
+    scatter = _scatter(response)
+    sizes = scipy.ndimage.uniform_filter1d(abs(response.values), 3, axis=0, mode="nearest")
+    rows = _thinned(response.frequencies)
+    points = Points(response.frequencies[rows], response.values[rows], (1 / (scatter * sizes))[rows])
+    delays = _group_delays(points)
+    best = _best(points, delays, stable=False)
+    if (best.poles.real > 0).any():
+        stable = _best(points, delays, stable=True)
+        if _criterion(points, stable) < _criterion(points, best) + _SETTINGS.against_instability:
+            best = stable
+    errors = np.random.default_rng(0).permuted(points.weights * (best.response(points.hertz) - points.values), axis=0)
+    moved = (points.values + sign * _SETTINGS.standard_errors * errors / points.weights for sign in (1, -1))
+    others = [refined(points._replace(values=values), best.poles, best.delays) for values in moved]
+    allowed = 0.05 * max(points.misfit(best), 1.0)
+    best, *others = (of_least_rank(points, fit, allowed) for fit in (best, *others))
+    return Fitted(response, best, tuple(others), scatter)
+
+
+def _scatter(response: FrequencyResponse) -> np.ndarray:
+    """Fourth differences leave little but noise, and their median passes over a resonance."""
+    steps = np.log(response.values[1:] / response.values[:-1])
+    steps.imag = np.unwrap(steps.imag, axis=0)
+    rough = np.pad(abs(np.diff(steps, 3, axis=0)), ((2, 2), (0, 0), (0, 0)), "reflect")
+    usual = scipy.ndimage.median_filter(rough, (_SETTINGS.neighbours, 1, 1), mode="reflect")
+    scatter = np.maximum(usual / np.sqrt(70 * np.log(2)), _SETTINGS.least_noise)
+    if response.coherence is None:
+        return scatter
+    coherence = np.clip(response.coherence, 1e-6, 1)
+    return np.maximum(scatter, np.sqrt((1 / coherence - 1) / _SETTINGS.averages))
+
+
+def _thinned(hertz: np.ndarray) -> np.ndarray:
+    """Half evenly in the logarithm, and half evenly among the rows."""
+    if len(hertz) <= _SETTINGS.most_points:
+        return np.arange(len(hertz))
+    half = _SETTINGS.most_points // 2
+    spread = np.searchsorted(hertz, np.geomspace(hertz[0], hertz[-2], half))
+    return np.union1d(spread, np.linspace(0, len(hertz) - 1, half).astype(int))
+
+
+def _group_delays(points: Points) -> np.ndarray:
+    """By input, its least over the sensors, at the highest frequencies where the phase can be followed."""
+    lags, widths = -np.angle(points.values[1:] / points.values[:-1]), np.diff(abs(points.s))
+    is_clear = abs(points.weights * points.values)[1:] > 5
+    is_clear &= np.cumsum(scipy.ndimage.median_filter(abs(lags), (9, 1, 1)) > 2.5, axis=0) == 0
+    delays = np.zeros(lags.shape[1:])
+    for row, column in np.ndindex(delays.shape):
+        rows = np.flatnonzero(is_clear[:, row, column] & (widths > 0))
+        rows = rows[np.argsort(lags[rows, row, column] / widths[rows])]
+        if len(rows):
+            middle = rows[np.searchsorted(np.cumsum(widths[rows]), widths[rows].sum() / 2)]
+            delays[row, column] = lags[middle, row, column] / widths[middle]
+    return np.maximum(delays.min(axis=0), 0)
+
+
+def _criterion(points: Points, fit: Rational) -> float:
+    """Schwarz's, for errors of unknown size."""
+    count, parameters = 2 * points.values.size, fit.order * (1 + points.values[0].size)
+    return count * np.log(points.misfit(fit) + _SETTINGS.exact**2) + parameters * np.log(count)
+
+
+def _best(points: Points, delays: np.ndarray, *, stable: bool) -> Rational:
+    fits: list[Rational] = []
+    for order in range(1, min(_SETTINGS.most_order, len(points.hertz) // 2) + 1):
+        tries = (
+            refined(points, relocated(points, poles, late, stable=stable), late)
+            for poles, late in _starts(points, order, fits, delays)
+        )
+        fits.append(min(tries, key=points.misfit))
+        best = min(fits, key=lambda fit: _criterion(points, fit))
+        is_poor = points.misfit(best) > _SETTINGS.poor**2
+        if order >= best.order + _SETTINGS.patience * (1 + is_poor) or points.misfit(best) < 1e-2:
+            break
+    return best
+
+
+def _starts(
+    points: Points, order: int, fits: list[Rational], delays: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Poles across the band; and those of a lower order, with a pair more where it misses most."""
+    spread = np.geomspace(*abs(points.s[[0, -1]]), order // 2 + 2)[1:-1]
+    middle = np.sqrt(abs(points.s[0] * points.s[-1]))
+    across = np.append(spread * (-0.1 + 1j), [-middle] * (order % 2))
+    yield across, delays
+    if order > 2:
+        fewer = fits[-2]
+        errors = abs(points.weights * (fewer.response(points.hertz) - points.values)).sum(axis=(1, 2))
+        worst = abs(points.s[np.argmax(np.convolve(errors, np.ones(3), "same"))])
+        yield np.append(fewer.poles, worst * (-0.02 + 1j)), fewer.delays
+    if order > 1 and abs(points.s[-1]) * fits[-1].delays.max() > 0.1:
+        # A dead time stands in for poles that the lower order lacked.
+        yield across, np.maximum(fits[-1].delays - 1 / abs(points.s[-1]), fits[-1].delays / 2)
