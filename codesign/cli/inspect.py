@@ -16,19 +16,20 @@ from codesign.files import check_output, save_file
 if TYPE_CHECKING:
     from codesign.data import Table
     from codesign.data.recorded import ReadOptions
+    from codesign.data.swept import Sweep
 
 
 @recording_options
 def inspect(
     file: Annotated[
         Path,
-        Argument(metavar="FILE", help="A recording: text, a workbook, MAT, HDF5, TDMS, Parquet or NumPy."),
+        Argument(metavar="FILE", help="A recording or a frequency response: text, a workbook, MAT, HDF5, TDMS, Parquet or NumPy."),
     ],
     *,
     reading: "ReadOptions",
     json: Json = False,
     plot: Annotated[
-        Path | None, Option("--plot", metavar="FILE.png", help="Draw each channel against time.")
+        Path | None, Option("--plot", metavar="FILE.png", help="Draw each channel, or a Bode plot.")
     ] = None,
     force: Force = False,
 ) -> None:
@@ -37,8 +38,13 @@ def inspect(
         raise InputError(f"the plot is a PNG picture; give --plot a name that ends in .png, not '{plot}'")
     if plot is not None:
         check_output(plot, force=force)
-    table = reading.table(file)
+    from codesign.data import Table
+
+    table = reading.data(file)
     warn_about(file, table.notes)
+    if not isinstance(table, Table):
+        _inspect_sweep(table, reading, json=json, plot=plot, force=force)
+        return
     table = table.timed(reading.update)
     rows, roles = _roles(table, reading)
     if plot is not None:
@@ -52,6 +58,32 @@ def inspect(
     _print_channels(table)
     if rows:
         print_table("As a log of a plant", rows)
+
+
+def _inspect_sweep(sweep: "Sweep", reading: "ReadOptions", *, json: bool, plot: Path | None, force: bool) -> None:
+    """Which trace is the plant's may be left open, unless the user named one, or wants it drawn."""
+    from codesign.units import show
+
+    try:
+        response = sweep.response(reading.inputs, reading.sensors) if sweep.has_response or plot else None
+    except InputError as error:
+        if plot or reading.inputs or reading.sensors:
+            raise
+        response = None
+        note(str(error))
+    if response and plot:
+        from codesign.report.response_report import bode_png
+
+        save_file(plot, bode_png(response), force=force)
+        note(f"Wrote {plot}")
+    hertz, first = sweep.frequencies, {column.label.written: column.values[0] for column in sweep.columns}
+    if json:
+        summary = {"kind": "frequency", "rows": len(hertz), "interval": None, "channels": list(first)}
+        print_json(summary | {"first": list(first.values()), "band": [min(hertz), max(hertz)]})
+        return
+    rows = [[c.label.written, kind, f"{c.values[0]:.6g}"] for c, kind in zip(sweep.columns, sweep.kinds, strict=True)]
+    title = f"{sweep.source}: {len(hertz):,} points from {show(min(hertz), 'Hz')} to {show(max(hertz), 'Hz')}"
+    print_table(title, rows, ["column", "read as", "first"])
 
 
 def _roles(table: "Table", reading: "ReadOptions") -> tuple[list[tuple[str, str]], dict[str, Any] | None]:
@@ -70,6 +102,7 @@ def _roles(table: "Table", reading: "ReadOptions") -> tuple[list[tuple[str, str]
 
 def _summary(table: "Table") -> dict[str, object]:
     return {
+        "kind": "time",
         "rows": table.rows,
         "interval": table.interval,
         "channels": table.names,

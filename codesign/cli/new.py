@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 from typer import Argument, Option
 
 from codesign.cli import options, output
-from codesign.cli.reader import as_arguments, describe, explain_log, recording_options, refuse_without_data
+from codesign.cli.reader import as_arguments, describe, explain_log, read_files, recording_options, refuse_without_data
 from codesign.errors import InputError
 
 if TYPE_CHECKING:
     from codesign.data import Table
     from codesign.data.recorded import Log, ReadOptions, Roles
+    from codesign.data.response import FrequencyResponse
     from codesign.design.template import Column
 
 
@@ -34,7 +35,7 @@ def new(
     name: Annotated[str, Argument(metavar="NAME", help="The design's name. The file is NAME.yaml.")],
     data: Annotated[
         Path | None,
-        Option("--data", metavar="FILE", help="A recording to take names, ranges and period from."),
+        Option("--data", metavar="FILE", help="A recording or a frequency response, for the names and the period."),
     ] = None,
     *,
     reading: "ReadOptions",
@@ -50,7 +51,12 @@ def new(
     checked_name("" if path.name.startswith(".") else path.stem)
     check_output(path, force=force)
     if data is not None:
-        start = _from_recording(path, data, reading)
+        tables, response = read_files([data], reading, None)
+        start = (
+            _from_response(path, data, response, reading)
+            if response
+            else _from_recording(path, data, reading.table(tables[0]), reading)
+        )
     else:
         refuse_without_data(reading)
         start = _Start(example_design(path.stem), [["simulate", str(path)]], [], {})
@@ -66,12 +72,35 @@ def new(
     output.say("\n  ".join([f"Wrote {path}. Edit it, then run:", *commands]))
 
 
-def _from_recording(path: Path, data: Path, reading: "ReadOptions") -> _Start:
+def _from_response(path: Path, data: Path, response: "FrequencyResponse", reading: "ReadOptions") -> _Start:
+    from codesign.design.template import design_for_response
+    from codesign.learn.response.search import fit_response
+    from codesign.learn.response.twin import features, period_for
+    from codesign.units import show
+
+    fit, inputs, sensors = fit_response(response), list(response.inputs), list(response.sensors)
+    controls = list(reading.controls) or sensors[: len(inputs)]
+    if set(controls) - set(sensors) or (not reading.controls and len(sensors) > len(inputs)):
+        raise InputError(f"{data} has the sensors {', '.join(sensors)}; name those to control with --controls")
+    period, gains = reading.update or period_for(fit), abs(response.values).max(axis=2)
+    hertz = min(response.frequencies[0] * 3, 0.01 / period)
+    usual = gains[response.frequencies <= max(hertz, response.frequencies[0])].min(axis=0)
+    text = design_for_response(path.stem, inputs, dict(zip(sensors, usual, strict=True)), controls, period, hertz)
+    rows = [
+        ("response", f"from {', '.join(inputs)} to {', '.join(sensors)}"),
+        ("fit", "; ".join(features(fit.best, inputs))),
+        ("period", show(period, "s", 5) + ("" if reading.update else ", to suit the band; or give --update")),
+        ("ranges", f"guessed, since a response tells none; enter your converters' own in {path}"),
+    ]
+    facts = {"kind": "frequency", "inputs": inputs, "sensors": sensors, "controls": controls, "update": period}
+    return _Start(text, _commands(path, data, replace(reading, update=None, controls=())), rows, facts)
+
+
+def _from_recording(path: Path, data: Path, table: "Table", reading: "ReadOptions") -> _Start:
     from codesign.data.recorded import check_inputs_vary, find_roles, log_of
     from codesign.design.template import design_for_recording
     from codesign.units import show
 
-    table = reading.table(data)
     output.warn_about(data, table.notes)
     period = _period(table, reading)
     roles = find_roles(table, reading.inputs, reading.sensors, reading.controls)

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -16,7 +16,8 @@ from codesign.errors import InputError
 from codesign.files import protect
 
 if TYPE_CHECKING:
-    from codesign.data import Recording
+    from codesign.data import Recording, Table
+    from codesign.data.response import FrequencyResponse
     from codesign.data.recorded import Log, ReadOptions, Roles
     from codesign.design import Design
 
@@ -92,7 +93,24 @@ def refuse_without_data(reading: "ReadOptions") -> None:
         raise InputError(f"{given[0]} describes a recording; give one with --data")
 
 
-def read_logs(paths: Iterable[Path], reading: "ReadOptions", design: "Design | None") -> list["Log"]:
+def read_files(
+    paths: Sequence[Path] | None, reading: "ReadOptions", design: "Design | None"
+) -> tuple[list["Path | Table"], "FrequencyResponse | None"]:
+    """What `read_logs` takes; or if the first file is by frequency, the response in all of them."""
+    from codesign.data import Table
+    from codesign.data.recorded.responses import response_of
+
+    if not paths:
+        return [], None
+    if isinstance(first := reading.data(paths[0], design), Table):
+        return [first, *paths[1:]], None
+    files = [first, *(reading.data(path, design) for path in paths[1:])]
+    for file in files:
+        output.warn_about(file.source, file.notes)
+    return [], response_of(files, reading, design)
+
+
+def read_logs(paths: Iterable["Path | Table"], reading: "ReadOptions", design: "Design | None") -> list["Log"]:
     """Read each file, and show what was noted. Without a design, the first settles the columns and period."""
     from codesign.data.recorded import read_log
 
@@ -136,7 +154,7 @@ def explain_log(log: "Log") -> None:
 
 
 def read_recordings(
-    paths: Iterable[Path] | None, reading: "ReadOptions", design: "Design"
+    paths: Iterable["Path | Table"] | None, reading: "ReadOptions", design: "Design"
 ) -> list["Recording"]:
     """The unbroken stretches of all the files of `--data`, as the design's channels."""
     from codesign.data.recorded import check_inputs_vary

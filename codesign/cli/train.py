@@ -8,7 +8,7 @@ from typer import Option
 
 from codesign.cli import options, output
 from codesign.cli.common import Request, explain, with_request
-from codesign.cli.reader import read_recordings, recording_options
+from codesign.cli.reader import read_files, read_recordings, recording_options
 from codesign.errors import InputError, suggest
 from codesign.files import check_output, save_file
 
@@ -31,10 +31,11 @@ def train(
     force: options.Force = False,
     json: options.Json = False,
 ) -> None:
-    """Learn a controller from the simulated plant, or from recordings, and write its model file."""
+    """Learn a controller from the simulated plant, recordings or a frequency response, and write its model file."""
     chosen = with_controls(request.design, reading.controls, reading.sensors)
     check_output(out, force=force)
-    recordings = read_recordings(data, reading, chosen)
+    tables, response = read_files(data, reading, chosen)
+    recordings = [] if response else read_recordings(tables, reading, chosen)
 
     from codesign.control import training
     from codesign.gateware.core import build_core
@@ -42,7 +43,7 @@ def train(
     from codesign.report.summary import core_rows, model_rows
 
     with output.progress(f"Learning {chosen.name}") as progress:
-        model = training.train(chosen, recordings, seed=request.seed, progress=progress)
+        model = training.train(chosen, recordings, seed=request.seed, progress=progress, response=response)
     core = build_core(model)
     save_file(out, model_text(model), force=force)
     explain(model.training)

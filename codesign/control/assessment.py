@@ -12,6 +12,7 @@ import numpy as np
 
 from codesign.control.designers import runs_trials
 from codesign.control.frequency.loop import measure_loop
+from codesign.control.frequency.measured import measured_loop
 from codesign.control.frequency.response import Approach
 from codesign.control.search.references import asked
 from codesign.control.search.rig import Rig, latest_start, settling
@@ -88,7 +89,7 @@ def assessed(model: Model, source: Source) -> Model:
     @cache
     def core_at(share: float, guarded: bool) -> Core:
         design = _shortened(model.design, round(share * latest))
-        if source.recordings:  # The twin has its own, in place of those that only the equations read.
+        if source.is_learned:  # The twin has its own, in place of those that only the equations read.
             idle = idle_disturbances(design, ())
             acting = {name: parts for name, parts in design.disturbances.items() if name not in idle}
             design = design.model_copy(update={"disturbances": acting})
@@ -109,6 +110,9 @@ def assessed(model: Model, source: Source) -> Model:
         ]
     else:
         margins, of_margins = _margins(model, rig, loops)
+        if margins and source.response:
+            margins, of_margins = _on_the_points(next(cores()), source, loops, of_margins)
+            unstable |= margins is None
     facts = replace(
         model.training.without(Kind.CLOSED_LOOP, *([Kind.DOUBT] if margins else [])),
         expected_rmse=expected,
@@ -194,6 +198,20 @@ def _margins(model: Model, rig: Rig, loops: Sequence[Loop]) -> tuple[Margins | N
     if not (model.tuned or runs_trials(model.design)):  # The paper's laws are as the user chose them.
         return margins, []
     return margins, [*thin_margins(margins, model.design), *unmet_margin(margins, model.design)]
+
+
+def _on_the_points(
+    core: Core, source: Source, loops: Sequence[Loop], warnings: list[str]
+) -> tuple[Margins | None, list[str]]:
+    """The margins on a measured response itself, which a fit smooths."""
+    assert source.fit and source.twin.state
+    law, twin = small_signal_setup(core, source.plants[0])[0], source.twin.state.model
+    if (loop := measured_loop(law, source.fit, twin, source.latency, loops[len(loops) // 2])) is None:
+        return None, [
+            f"the loop is unstable on the points of {source.fit.response.source}, though not on their fit; "
+            "measure again with more points and less noise, or raise controller.gain_margin"
+        ]
+    return loop.margins, warnings or thin_margins(loop.margins, core.model.design)
 
 
 def _oscillates(core: Core, rig: Rig, levels: np.ndarray) -> bool:

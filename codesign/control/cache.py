@@ -7,7 +7,6 @@ from codesign.control.designers import runs_trials
 from codesign.control.search.objective import USUAL_GAIN_MARGIN
 from codesign.control.search.references import asked
 from codesign.control.search.rig import latest_start, settling
-from codesign.data import Recording
 from codesign.design import Design
 from codesign.errors import InputError
 from codesign.files import cache_folder, write_file
@@ -54,9 +53,9 @@ def assessment_key(design: Design, seed: int) -> str:
     return key_of(read, files_named(read, design.document.folder), design.controller.method, seed)
 
 
-def remembered(key: str, recordings: Sequence[Recording], search: Callable[[], Model]) -> Model:
-    """The model that an earlier `search` gave for this key and these recordings, or else a new one."""
-    path = cache_folder("models") / f"{key_of(key, list(recordings), code_key(*NOT_COMPUTING))}.yaml"
+def remembered(key: str, data: Sequence[object], search: Callable[[], Model]) -> Model:
+    """The model that an earlier `search` gave for this key and these data, or else a new one."""
+    path = cache_folder("models") / f"{key_of(key, list(data), code_key(*NOT_COMPUTING))}.yaml"
     with suppress(InputError):  # It is absent, or damaged.
         return load_model(path)
     model = search()

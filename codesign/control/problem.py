@@ -84,6 +84,10 @@ ON_TWINS = (
     "Candidates were judged on a twin learned from the recordings and on perturbed models, not on "
     "the plant, which may differ where they did not go."
 )
+_ASSUMED_DRIFT = (
+    "Nothing is known of the disturbances, so the design and the expected errors assume a slow drift; give "
+    "the sensor's noise spectrum with another --data, or describe them under 'disturbances'."
+)
 _LINEAR = Note(
     "The recordings show nothing nonlinear, so the twin is taken to hold somewhat beyond their range.",
     Kind.LINEAR,
@@ -118,7 +122,7 @@ class Problem:
         """The stretches of each file, or else of the plant's excitation."""
         if not (recordings := self.source.recordings):
             recordings, note = excite_enough(self.rig, least_standard_error)
-            self.notes.append(note)
+            self.notes += self._about_the_response() if self.source.response else [note]
             return [recordings]
         self.notes += [
             f"The recordings are noisier than the design says, so sensors.{name}.noise was taken as {n:.2g}."
@@ -128,6 +132,11 @@ class Problem:
         self.notes += [ON_TWINS, *[_LINEAR] * self.source.is_linear]
         files = dict.fromkeys(recording.source for recording in recordings)
         return [[part for part in recordings if part.source == file] for file in files]
+
+    def _about_the_response(self) -> list[str]:
+        source = self.source
+        is_assumed = source.knows_disturbances and source.response and not source.response.noise
+        return [*source.twin.notes, *[_ASSUMED_DRIFT] * bool(is_assumed)]
 
     @cached_property
     def recordings(self) -> list[Recording]:

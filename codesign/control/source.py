@@ -1,8 +1,17 @@
-"""What a controller is tried on in training: the plant, or else a twin learned from the recordings."""
+"""What a controller is tried on in training: the plant, or else a twin of the recordings or response."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+
+import numpy as np
+
+from codesign.control.search.references import asked
+from codesign.data.response import FrequencyResponse
+from codesign.learn.response.search import Fitted, fit_response
+from codesign.learn.response.twin import other_twins, through_converters, twin_for
+from codesign.plant.disturbances import idle_disturbances
+from codesign.sim.simulator import usual_clocks
 
 from codesign.data import Recording
 from codesign.design import Design
@@ -15,7 +24,7 @@ from codesign.plant import Dynamics, plant_dynamics
 
 @dataclass(frozen=True)
 class Source:
-    """With `recordings`, no plant is used. `dynamics` replaces the design's. A twin is learned on demand."""
+    """With data, no plant is used. `dynamics` replaces the design's. A twin is learned on demand."""
 
     design: Design
     recordings: Sequence[Recording]
@@ -23,24 +32,49 @@ class Source:
     seed: int
     #: The twin of these recordings, if it has been learned already.
     learned: Twin | None = None
+    #: In place of recordings.
+    response: FrequencyResponse | None = None
+
+    @property
+    def is_learned(self) -> bool:
+        return bool(self.recordings or self.response)
 
     @property
     def exists(self) -> bool:
-        return bool(self.recordings or self.dynamics or self.design.plant)
+        return bool(self.is_learned or self.dynamics or self.design.plant)
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """Why a twin may be a poor guide."""
-        return tuple(self.twin.warnings) if self.recordings else ()
+        return tuple(self.twin.warnings) if self.is_learned else ()
 
     @property
     def is_linear(self) -> bool:
         """Whether the twin is the first of the `identified` models, and nothing more."""
-        return bool(self.recordings) and self.twin.is_linear
+        return self.is_learned and self.twin.is_linear
+
+    @property
+    def knows_disturbances(self) -> bool:
+        """Whether the twin holds all that there are. A design may describe them for a response."""
+        described = set(self.design.disturbances).difference(idle_disturbances(self.design, ()))
+        return bool(self.recordings or (self.response and not described))
+
+    @property
+    def latency(self) -> float:
+        """From a reading to its command. Recordings hold it, but a response does not."""
+        timing = self.design.timing
+        return timing.adc_latency + usual_clocks(self.design) / timing.clock + timing.dac_latency
+
+    @cached_property
+    def fit(self) -> Fitted | None:
+        return self.response and fit_response(through_converters(self.design, self.response))
 
     @cached_property
     def identified(self) -> Identified | None:
         """The innovation models of the recordings, whichever twin they have."""
+        if self.fit and (state := self.twin.state):
+            own = replace(state.model, output_levels=self.twin.weights[:, 0])
+            return Identified((own, *state.others), len(self.fit.scatter), self.twin.parameters)
         parts = unclipped(self.design, self.recordings)
         return state_models(parts, list(self.design.actuators), list(self.design.sensors))
 
@@ -48,6 +82,8 @@ class Source:
     def twin(self) -> Twin:
         if self.learned is not None:
             return self.learned
+        if self.fit:
+            return self.twin_of(self.fit, drifts=self.knows_disturbances)
         check_inputs_vary(self.design, self.recordings)
         if self.design.has_many_controls and len(self.design.controls) == len(self.design.sensors):
             from codesign.learn.twin.by_site import twin_by_site  # It brings SciPy's slow optimize.
@@ -63,9 +99,16 @@ class Source:
             controls=list(self.design.controls),
         )
 
+    def twin_of(self, fit: Fitted, *, drifts: bool = False) -> Twin:
+        middles = [sensor.middle for sensor in self.design.controls.values()]
+        centre = np.mean(asked(self.design).ends or [middles], axis=0)
+        return twin_for(self.design, fit, self.latency, centre, drifts=drifts)
+
     @cached_property
     def plants(self) -> tuple[Dynamics, ...]:
         """The plant; or the twin, and then perturbed models that fit the recordings about as well."""
+        if self.response:
+            return tuple(map(twin_dynamics, [self.twin, *other_twins(self.twin)]))
         if self.recordings:
             return tuple(map(twin_dynamics, perturbed_twins(self.twin, self.recordings)))
         return (self.dynamics or plant_dynamics(self.design, drift=False),)

@@ -21,6 +21,7 @@ from codesign.control.search.references import asked
 from codesign.control.search.selection import chosen
 from codesign.control.source import Source
 from codesign.data import Recording
+from codesign.data.response import FrequencyResponse
 from codesign.design import Design
 from codesign.errors import InputError
 from codesign.gateware.core import build_core
@@ -49,8 +50,9 @@ def train(
     progress: Progress | None = None,
     assess: bool = True,
     twin: Twin | None = None,
+    response: FrequencyResponse | None = None,
 ) -> Model:
-    """Learn from `recordings`, using no plant; or else from the plant, which `dynamics` may replace.
+    """Learn from `recordings` or a `response`; or else from the plant, which `dynamics` may replace.
 
     `task` is the name or file of the target that the model is about to follow, if that is known. Unless told
     not to `assess` it, the model comes with its expected errors and its margins. A `twin` of the recordings
@@ -58,7 +60,7 @@ def train(
     """
     check_period(design)
     stated, design = design, as_recorded(design, recordings)
-    source, is_searched = Source(design, recordings, dynamics, seed, twin), designers.runs_trials(design)
+    source, is_searched = Source(design, recordings, dynamics, seed, twin, response), designers.runs_trials(design)
     problem = Problem(
         within_slew(_asking_for(design, task) if is_searched else design),
         source,
@@ -68,9 +70,8 @@ def train(
     def kept(key: Callable[[Design, int], str], make: Callable[[], Model]) -> Model:
         """A search is made only once. But a function's code cannot be told from another's."""
         is_kept = is_searched and dynamics is None
-        return replace(
-            remembered(key(problem.design, seed), recordings, make) if is_kept else make(), design=design
-        )
+        data = [response] if response else recordings
+        return replace(remembered(key(problem.design, seed), data, make) if is_kept else make(), design=design)
 
     def finished() -> Model:
         if lock := design.lock:

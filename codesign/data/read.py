@@ -41,7 +41,7 @@ def in_time(data: Table | Sweep) -> Table:
         return data
     raise InputError(
         f"{data.source} is a frequency response of {len(data.frequencies):,} points, not a recording in "
-        "time; it serves as the --data of new, identify and train"
+        "time; give it to new, identify or train, with no recording beside it"
     )
 
 

@@ -53,13 +53,24 @@ class Sweep:
     notes: tuple[str, ...]
 
     @property
-    def has_response(self) -> bool:
-        return any(_kind(column) not in (None, _Kind.NOISE) for column in self.columns)
+    def kinds(self) -> list[str]:
+        """What each column holds, in a word."""
+        return [kind.name.lower() for kind in map(_kind, self.columns) if kind]
 
-    def response(self, inputs: Sequence[str] = (), sensors: Sequence[str] = ()) -> FrequencyResponse:
-        """The names choose among several traces, and else are given to what the file has."""
-        traces = _traces(self)
-        grid, own_inputs, own_sensors = _arranged(self.source, traces, inputs, sensors)
+    @property
+    def has_response(self) -> bool:
+        return set(self.kinds) != {"noise"}
+
+    def response(
+        self,
+        inputs: Sequence[str] = (),
+        sensors: Sequence[str] = (),
+        known: tuple[Sequence[str], Sequence[str]] = ((), ()),
+    ) -> FrequencyResponse:
+        """The names choose among traces, and else are given to them. A design's `known` ones only choose."""
+        grid, own_inputs, own_sensors = _arranged(
+            self.source, _traces(self), inputs or known[0], sensors or known[1]
+        )
         values = np.array([[trace.values for trace in row] for row in grid]).transpose(2, 0, 1)
         coherence = np.array([[trace.coherence for trace in row] for row in grid]).transpose(2, 0, 1)
         names = tuple(inputs or own_inputs), tuple(sensors or own_sensors)

@@ -10,6 +10,7 @@ from codesign.learn.twin.blocks import Curve, channel_behind
 from codesign.learn.twin.state import State
 from codesign.report.page import Code, Opening, Picture, Section, Table, page
 from codesign.report.plots import COLOURS, GREY, label_x, label_y, literal, new_figure, scaled, thinned
+from codesign.report.response_report import bode_picture, fit_report
 from codesign.report.summary import error_text
 from codesign.study.identification import Identification
 
@@ -27,6 +28,9 @@ _BAND = np.geomspace(5e-4, 0.5, 600)
 
 def twin_report(found: Identification) -> str:
     twin = found.twin
+    title = f"A twin from {', '.join(twin.inputs)} to {', '.join(twin.sensors)}"
+    if found.fit and not found.predictions:
+        return fit_report(title, twin, found.fit)
     caption = "Left: the longest stretch. Right: its first samples."
     runs = {
         "horizon": ("Over the horizon", f"Each reading is predicted {twin.horizon} samples ahead."),
@@ -54,7 +58,8 @@ def twin_report(found: Identification) -> str:
             "An input's curve gives its effect. A sensor's turns its reading into what the equation gives."
         )
         sections.append(Section("Curves", [Picture(_curves_figure(twin), meaning)]))
-    title = f"A twin from {', '.join(twin.inputs)} to {', '.join(twin.sensors)}"
+    if found.fit:
+        sections.insert(1, Section("The response", [bode_picture(found.fit)]))
     return page(title, origin(found), opening, sections)
 
 

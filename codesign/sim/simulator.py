@@ -67,7 +67,7 @@ class Simulator:
         self, design: Design, plant: Dynamics, scenario: Scenario, core_clocks: int | None = None
     ) -> None:
         if core_clocks is None:
-            core_clocks = _PROGRAM_CLOCKS if design.core.programmable else _DEDICATED_CLOCKS
+            core_clocks = usual_clocks(design)
         self.design, self.scenario = design, scenario
         scale = float(scenario.disturbances)
         self._new_world = partial(make_world, design, plant, core_clocks, disturbance_scale=scale)
@@ -152,3 +152,8 @@ class Simulator:
             ]
             self._inputs[lookahead, target_bits] = np.hstack(columns).astype(np.int64)
         return self._inputs[lookahead, target_bits]
+
+
+def usual_clocks(design: Design) -> int:
+    """The latency of a core that is yet to be built."""
+    return _PROGRAM_CLOCKS if design.core.programmable else _DEDICATED_CLOCKS

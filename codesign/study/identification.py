@@ -7,9 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from codesign.control.source import Source
 from codesign.data import Recording
 from codesign.data.recorded import fitted
+from codesign.data.response import FrequencyResponse
 from codesign.design import Design
+from codesign.learn.response.search import Fitted, fit_response
+from codesign.learn.response.twin import period_for, plain_twin
 from codesign.design.fields import MAX_CHANNELS
 from codesign.errors import InputError
 from codesign.learn.twin import Twin, learn_twin, twin_dynamics
@@ -38,9 +42,13 @@ class Identification:
     #: "test" or "training", and the files or other sources of that data.
     scored_on: str
     sources: tuple[str, ...]
+    #: Of a twin from a frequency response, which has no predictions unless there were test data.
+    fit: Fitted | None = field(default=None, repr=False)
 
     def rmse(self, kind: str, sensor: str | None = None) -> float:
         """The RMS error of "one_step", "horizon" or "free_run" predictions, of one sensor or all pooled."""
+        if not self.predictions:
+            return math.nan
         errors = np.vstack([getattr(part, kind) - part.measured for part in self.predictions])
         return rms(errors if sensor is None else errors[:, self.twin.sensors.index(sensor)])
 
@@ -52,6 +60,7 @@ class Identification:
             "free_run_rmse": self.rmse("free_run"),
             "horizon_rmse": self.rmse("horizon"),
             "horizon_samples": twin.horizon,
+            "response_error": self.fit and float(np.median(self.fit.errors)),
             "terms": [str(term) for term in twin.terms],
             "scored_on": self.scored_on,
             "one_step_rmse_by_sensor": {name: self.rmse("one_step", name) for name in twin.sensors},
@@ -100,16 +109,41 @@ def identify(
         )
     _check_alike([*recordings, *test], (*sensors, *inputs))
     twin = learn_twin(recordings, inputs, sensors, present_input=present_input, controls=controls)
-    scored = test or recordings
+    return _scored(twin, test or recordings, "test" if test else "training")
+
+
+def identify_response(
+    response: FrequencyResponse,
+    design: Design | None = None,
+    test: Sequence[Recording] = (),
+    period: float | None = None,
+) -> Identification:
+    """Between the design's converters; or else at this `period`, the test's, or one that suits the band."""
+    if design and (source := Source(design, (), None, 0, response=response)).fit:
+        fit, twin = source.fit, source.twin_of(source.fit)
+    else:
+        fit = fit_response(response)
+        twin = plain_twin(fit, period or (test[0].interval if test else None) or period_for(fit))
+    if not test:
+        return Identification(twin, (), "training", (response.source,), fit)
+    # A response tells no levels, so the test is taken about its own.
+    levels, centred = dict(zip(twin.channels, twin.initial[0], strict=True)), []
+    for part in test:
+        channels = {name: x - x.mean() + levels[name] for name, x in part.channels.items() if name in levels}
+        centred.append(replace(part, channels=channels))
+    return replace(_scored(twin, centred, "test"), fit=fit)
+
+
+def _scored(twin: Twin, scored: Sequence[Recording], kind: str) -> Identification:
     # If every stretch is too short, predicting one says so.
     usable = [part for part in scored if len(part) > twin.depth] or scored[:1]
     predictions = []
     for part in usable:
-        measured = twin.samples(part)[twin.depth :, : len(sensors)]
+        measured = twin.samples(part)[twin.depth :, : len(twin.sensors)]
         ahead = measured - horizon_errors(twin, part)
         predictions.append(Prediction(measured, twin.one_step(part), ahead, twin.free_run(part)))
     sources = tuple(dict.fromkeys(part.source for part in usable))
-    return Identification(twin, tuple(predictions), "test" if test else "training", sources)
+    return Identification(twin, tuple(predictions), kind, sources)
 
 
 def dynamics_for(twin: Twin, design: Design, source: str = "the twin") -> Dynamics:

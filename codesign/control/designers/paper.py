@@ -19,7 +19,8 @@ from codesign.sim.run import record
 
 def propose(problem: Problem) -> list[Proposal]:
     design, source = problem.design, problem.source
-    recordings = source.recordings or [record(design, source.seed, source.dynamics)]
+    plant = source.plants[0] if source.response else source.dynamics
+    recordings = source.recordings or [record(design, source.seed, plant)]
     model = _fitted(design, recordings)
     reasons = reasons_for_instability(model, recordings, settles=True)
     doubts = () if reasons else as_notes(reasons_for_instability(model, recordings), Kind.DOUBT)

@@ -11,7 +11,7 @@ from codesign.law import Model
 
 def trained_lock(source: Source, settings: LockSettings, train: Train) -> Model:
     design = source.design
-    if source.recordings or not source.exists:
+    if source.is_learned or not source.exists:
         raise design.error(
             "lock",
             "a lock is designed while the resonance is held, which needs the plant's equations or the plant "

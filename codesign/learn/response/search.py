@@ -51,7 +51,7 @@ class Fitted(NamedTuple):
         return bool(np.mean((self.errors / self.scatter) ** 2) > _SETTINGS.poor**2)
 
 
-def fitted(response: FrequencyResponse) -> Fitted:
+def fit_response(response: FrequencyResponse) -> Fitted:
     scatter = _scatter(response)
     sizes = scipy.ndimage.uniform_filter1d(abs(response.values), 3, axis=0, mode="nearest")
     rows = _thinned(response.frequencies)

@@ -71,7 +71,7 @@ def _has_sines_for_a_load(problem: Problem, found: Identified) -> bool:
     model = found.models[0]
     angles = [np.angle(pole_of(model.a, mode)) for mode in modes_of(model.a) if not model.b[mode].any()]
     slow = [angle for angle in angles if 0 < angle / (2 * np.pi) * (max(model.dead) + 2) < _SLOW_TONE]
-    return bool(slow) and not (problem.source.recordings or problem.design.disturbances)
+    return bool(slow) and not (problem.source.is_learned or problem.design.disturbances)
 
 
 def _proposal(problem: Problem, synthesis: Synthesis, best: Compensator) -> Proposal | None:
@@ -114,7 +114,7 @@ class _Retuning:
 
 
 def _synthesis(problem: Problem, found: Identified) -> Synthesis:
-    objective = None if problem.source.recordings else problem.tuner.objective
+    objective = None if problem.source.knows_disturbances else problem.tuner.objective
     conditions = objective.conditions if objective else None
     return Synthesis(Setting(problem.rig.design, found.models, problem.reference, conditions))
 
@@ -125,7 +125,7 @@ def _identified(problem: Problem) -> tuple[list[Identified], bool]:
     Equations or a nonlinear twin are linearised by an experiment, once some law holds them.
     """
     source, design = problem.source, problem.design
-    if source.recordings and not (source.twin.blocks or any(term.degree > 1 for term in source.twin.terms)):
+    if source.knows_disturbances and not (source.twin.blocks or any(term.degree > 1 for term in source.twin.terms)):
         return list(filter(None, [source.identified])), source.is_linear
     names = list(design.actuators), list(design.sensors)
     large = (
