@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _API = """Design Identification Model Recording Result Twin convert identify load_design load_model load_twin
 read_recordings record save_model save_report simulate train tune linearize measure_response
+FrequencyResponse NoiseSpectrum read_response
 Controller Core FixedSignal Q build_core fixed_block"""
 __all__ = ["CodesignError", "InputError", "ToolError"]
 __all__ += _API.split()

@@ -1,21 +1,22 @@
 """The product's error over an expert's LQG, on loops where a PID is the wrong structure. All is simulated.
 
-    python tools/benchmark_lqg.py [LOOP ...] [--from equations|recording|both|tune] [--controller auto]
+    python tools/benchmark_lqg.py [LOOP ...] [--from equations|recording|both|response|tune]
 
 A run has 8,000 updates, the first 12 with `enable` low, and its error is the RMS of reading less target from
 update 2,000. The controller runs as its fixed-point datapath, in the loop of `lab_loop.py`. The LQG is that
 of `lab_lqg.py`, and meets the same noise. A loop that is lost, tripped or refused counts 100.
 
 A recording has 8,000 rows with noise on every actuator, in open loop, or under a gentle LQG if the plant is
-unstable. `tune` drives a stable plant as a function, for at most `--budget` updates. In both cases the design
-has no equations, disturbances or dead time.
+unstable. `tune` drives a stable plant as a function, for at most `--budget` updates. A response has 601 points
+with 1 % noise, and each sensor's noise spectrum in 4,000 lines of 16 averages. In these cases the design has
+no equations, disturbances or dead time.
 """
 
 import argparse
 import math
 import time
 from statistics import geometric_mean
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from lab_loop import LiveLoop, Loop, Run, excitation, is_enabled, load_loop, loop_names, run
@@ -81,11 +82,22 @@ def recording(loop: Loop, seed: int = 0) -> dict[str, np.ndarray]:
     return dict(zip(loop.dacs.names + loop.adcs.names, columns, strict=True))
 
 
-def design_and_data(loop: Loop, source: str, seed: int = 0) -> tuple[codesign.Design, list[dict]]:
+def response(loop: Loop, seed: int = 0) -> codesign.FrequencyResponse:
+    rng, hertz = np.random.default_rng(seed), np.geomspace(1e-4, 0.5, 601) / loop.period
+    values, lines = loop.response(hertz), np.arange(1, 4001) / 8000 / loop.period
+    values *= 1 + 0.01 * (rng.standard_normal(values.shape) + 1j * rng.standard_normal(values.shape))
+    densities = loop.noise_density(lines).T
+    densities *= np.sqrt(rng.gamma(16, 1 / 16, densities.shape))
+    noise = tuple(codesign.NoiseSpectrum(lines, density) for density in densities)
+    return codesign.FrequencyResponse(hertz, values, tuple(loop.dacs.names), tuple(loop.adcs.names), noise=noise)
+
+
+def design_and_data(loop: Loop, source: str, seed: int = 0) -> tuple[codesign.Design, Any]:
     """What a user has, as the first arguments of `codesign.train`."""
     if source == "equations":
         return codesign.load_design(loop.document), []
-    return codesign.load_design(loop.without_plant()), [recording(loop, seed)]
+    data = response(loop, seed) if source == "response" else [recording(loop, seed)]
+    return codesign.load_design(loop.without_plant()), data
 
 
 def designed(loop: Loop, source: str, controller: str = "auto", seed: int = 0, budget: int = BUDGET) -> Model:
@@ -155,7 +167,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("loops", nargs="*", metavar="LOOP", help="by default, all")
     parser.add_argument("--held-out", action="store_true", help="the loops that are kept for a final test")
-    parser.add_argument("--from", dest="source", choices=[*SOURCES, "both", "tune"], default="both")
+    parser.add_argument("--from", dest="source", choices=[*SOURCES, "both", "response", "tune"], default="both")
     parser.add_argument("--controller", default="auto")
     parser.add_argument("--seed", type=int, default=0, help="of the training, the recording and the run")
     parser.add_argument("--budget", type=int, default=BUDGET, help="the updates that tune may spend")

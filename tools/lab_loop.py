@@ -77,6 +77,7 @@ class Loop:
         dead_time = round(document["timing"].get("dac_latency", 0) / self.period, 6)
         self.delay = math.floor(dead_time)
         rates, self.c, self.level = self._linearised()
+        self._rates, self._dead_time = rates, dead_time
         self.a, self.b, self.e = _sampled(rates * self.period, len(each), dead_time - self.delay)
         self.c = np.pad(self.c, [(0, 0), (0, len(self.a) - len(rates))])
 
@@ -87,6 +88,19 @@ class Loop:
     def targets(self, ahead: int = 0) -> np.ndarray:
         """A row for each update of a run."""
         return self.table[(np.arange(UPDATES) + ahead) % len(self.table)]
+
+    def response(self, hertz: np.ndarray) -> np.ndarray:
+        """From the actuators to the sensors, as a network analyser sees it."""
+        count, s = len(self._rates), 2j * np.pi * hertz[:, None, None]
+        a, b = np.split(self._rates[:, : count + len(self.centre)], [count], axis=1)
+        late = np.exp(-s * self._dead_time * self.period)
+        return self.c[:, :count] @ np.linalg.solve(s * np.eye(count) - a, b[None]) * late
+
+    def noise_density(self, hertz: np.ndarray) -> np.ndarray:
+        """Of each sensor's readings with no control, per root hertz."""
+        z = np.exp(2j * np.pi * hertz * self.period)[:, None, None]
+        moves = self.c @ np.linalg.solve(z * np.eye(len(self.a)) - self.a, self.e[None])
+        return np.sqrt(2 * self.period * (np.sum(abs(moves) ** 2, axis=2) + self.adcs.noise**2))
 
     def without_plant(self) -> dict[str, Any]:
         """The design of a user who has no equations, and knows neither the disturbances nor the dead time."""

@@ -4,7 +4,9 @@ from codesign.api.control import linearize, load_design, record, save_model, sav
 from codesign.api.hardware import build_core, convert
 from codesign.api.live import measure_response, tune
 from codesign.api.recordings import identify, read_recordings
+from codesign.api.responses import read_response
 from codesign.data import Recording
+from codesign.data.response import FrequencyResponse, NoiseSpectrum
 from codesign.design import Design
 from codesign.fixed import Q
 from codesign.gateware.core import Core
@@ -20,8 +22,10 @@ __all__ = [
     "Core",
     "Design",
     "FixedSignal",
+    "FrequencyResponse",
     "Identification",
     "Model",
+    "NoiseSpectrum",
     "Q",
     "Recording",
     "Result",
@@ -36,6 +40,7 @@ __all__ = [
     "load_twin",
     "measure_response",
     "read_recordings",
+    "read_response",
     "record",
     "save_model",
     "save_report",

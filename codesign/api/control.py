@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from codesign.api.arguments import Plant, check_arguments, on_design, stand_in
 from codesign.api.recordings import Samples, recordings_for
+from codesign.api.responses import as_response
 from codesign.control import training
 from codesign.data import Recording
 from codesign.design import DEFAULT_DESIGN, Design, load
@@ -38,7 +39,7 @@ from codesign.report.twin_report import twin_report
 from codesign.sim import run
 from codesign.sim.targets import Task
 from codesign.study import simulation
-from codesign.study.identification import Identification
+from codesign.study.identification import Identification, identify_response
 from codesign.study.simulation import Result
 
 #: The weights that `train` gave, by identity. Any others may have been tuned on a plant.
@@ -57,7 +58,7 @@ def record(
 ) -> Recording:
     """Excite the simulated plant through its converters, and return what the sensors read."""
     check_arguments(design, Design, seed)
-    with stand_in(design, plant, initial) as dynamics:
+    with stand_in(design, _as_twin(plant, design), initial) as dynamics:
         return run.record(design, int(seed), dynamics)
 
 
@@ -71,17 +72,19 @@ def train(
     gain: ArrayLike | None = None,
     seed: int = 0,
 ) -> Model:
-    """Learn a controller from `data`, one recording or several; without any, from the simulated plant."""
+    """Learn a controller from `data`, recordings or a frequency response; or else from the plant."""
     check_arguments(design, Design, seed)
     settings = {"controller.method": controller, "controller.gain": gain}
     design = design.with_settings({key: value for key, value in settings.items() if value is not None})
     if gain is not None:
         check_takes_gain(design.controller.method)
-    recordings = recordings_for(design, data)
-    if recordings and plant is not None:
+    response = as_response(data, design)
+    recordings = [] if response else recordings_for(design, data)
+    if (recordings or response) and plant is not None:
         raise InputError("training on data uses no plant; give data or plant, not both")
-    with stand_in(design, plant, initial) as dynamics:
-        model = training.train(design, recordings, seed=int(seed), dynamics=dynamics)
+    response = response or as_response(plant, design)
+    with stand_in(design, None if response else plant, initial) as dynamics:
+        model = training.train(design, recordings, seed=int(seed), dynamics=dynamics, response=response)
     _TRAINED[id(model.weights)] = model.weights
     return model
 
@@ -100,7 +103,7 @@ def simulate(
     """Close the loop on a task's name, a file or an array of targets. `design` replaces the model's own."""
     check_arguments(model, Model, seed)
     model = on_design(model, design)
-    with stand_in(model.design, plant, initial) as dynamics:
+    with stand_in(model.design, _as_twin(plant, model.design), initial) as dynamics:
         return simulation.simulate(
             model,
             task,
@@ -148,6 +151,12 @@ def save_report(result: Result | Identification, folder: str | Path, *, force: b
         irreplaceable = _irreplaceable(result.model, folder / "model.yaml")
         saved = save_files(folder, run_files(result), force=force, irreplaceable=irreplaceable)
     return saved.places["report.html"]
+
+
+def _as_twin(plant: Plant, design: Design) -> Plant:
+    """If it is a frequency response."""
+    response = as_response(plant, design)
+    return identify_response(response, design).twin if response else plant
 
 
 def _irreplaceable(model: Model | Twin, path: Path) -> list[str]:

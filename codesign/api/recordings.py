@@ -9,6 +9,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from codesign.api.responses import as_response
 from codesign.data import Recording
 from codesign.data.recorded import Log, ReadOptions, fitted, read_log
 from codesign.design import Design
@@ -48,14 +49,24 @@ def read_recordings(
 
 def identify(
     data: Samples | Sequence[Samples],
-    inputs: Names,
-    sensors: Names,
+    inputs: Names = (),
+    sensors: Names = (),
     *,
     test: Samples | Sequence[Samples] = (),
     update: float | None = None,
     present_input: bool | None = None,
 ) -> Identification:
     """Learn a twin of the plant from `data`, and score it on `test`. `update` is the period of arrays."""
+    if response := as_response(data):
+        names = tuple(_names(inputs)) or response.inputs, tuple(_names(sensors)) or response.sensors
+        if (len(names[1]), len(names[0])) != response.values.shape[1:]:
+            raise InputError("give a name for each of the response's inputs and sensors, or none")
+        response, tests = replace(response, inputs=names[0], sensors=names[1]), _as_parts(test)
+        return identification.identify_response(
+            response, None, [_as_recording(t, update) for t in tests], update
+        )
+    if not (inputs and sensors):
+        raise InputError("name the channels, as in identify(data, 'u', 'y')")
     timing = None if present_input is None else "after"
     options = ReadOptions(_names(inputs), _names(sensors), update=update, input_timing=timing)
     training: list[Recording] = []

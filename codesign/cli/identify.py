@@ -76,7 +76,9 @@ def identify(
     of_test = replace(reading, sheet=test_sheet or reading.sheet)
     if response:
         of_test = of_test if chosen else replace(of_test, inputs=response.inputs, sensors=response.sensors)
-        testing = [part for log in read_logs([test] if test else (), of_test, chosen) for part in log.recordings]
+        testing = [
+            part for log in read_logs([test] if test else (), of_test, chosen) for part in log.recordings
+        ]
         found = identification.identify_response(response, chosen, testing, reading.update)
     else:
         found = _from_recordings(tables, test, reading, of_test.sheet, chosen, present_input, seed)

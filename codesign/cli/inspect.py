@@ -23,7 +23,10 @@ if TYPE_CHECKING:
 def inspect(
     file: Annotated[
         Path,
-        Argument(metavar="FILE", help="A recording or a frequency response: text, a workbook, MAT, HDF5, TDMS, Parquet or NumPy."),
+        Argument(
+            metavar="FILE",
+            help="A recording or a frequency response: text, a workbook, MAT, HDF5, TDMS, Parquet or NumPy.",
+        ),
     ],
     *,
     reading: "ReadOptions",
@@ -60,7 +63,9 @@ def inspect(
         print_table("As a log of a plant", rows)
 
 
-def _inspect_sweep(sweep: "Sweep", reading: "ReadOptions", *, json: bool, plot: Path | None, force: bool) -> None:
+def _inspect_sweep(
+    sweep: "Sweep", reading: "ReadOptions", *, json: bool, plot: Path | None, force: bool
+) -> None:
     """Which trace is the plant's may be left open, unless the user named one, or wants it drawn."""
     from codesign.units import show
 
@@ -81,7 +86,10 @@ def _inspect_sweep(sweep: "Sweep", reading: "ReadOptions", *, json: bool, plot: 
         summary = {"kind": "frequency", "rows": len(hertz), "interval": None, "channels": list(first)}
         print_json(summary | {"first": list(first.values()), "band": [min(hertz), max(hertz)]})
         return
-    rows = [[c.label.written, kind, f"{c.values[0]:.6g}"] for c, kind in zip(sweep.columns, sweep.kinds, strict=True)]
+    rows = [
+        [c.label.written, kind, f"{c.values[0]:.6g}"]
+        for c, kind in zip(sweep.columns, sweep.kinds, strict=True)
+    ]
     title = f"{sweep.source}: {len(hertz):,} points from {show(min(hertz), 'Hz')} to {show(max(hertz), 'Hz')}"
     print_table(title, rows, ["column", "read as", "first"])
 

@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 from typer import Argument, Option
 
 from codesign.cli import options, output
-from codesign.cli.reader import as_arguments, describe, explain_log, read_files, recording_options, refuse_without_data
+from codesign.cli.reader import (
+    as_arguments,
+    describe,
+    explain_log,
+    read_files,
+    recording_options,
+    refuse_without_data,
+)
 from codesign.errors import InputError
 
 if TYPE_CHECKING:
@@ -35,7 +42,11 @@ def new(
     name: Annotated[str, Argument(metavar="NAME", help="The design's name. The file is NAME.yaml.")],
     data: Annotated[
         Path | None,
-        Option("--data", metavar="FILE", help="A recording or a frequency response, for the names and the period."),
+        Option(
+            "--data",
+            metavar="FILE",
+            help="A recording or a frequency response, for the names and the period.",
+        ),
     ] = None,
     *,
     reading: "ReadOptions",
@@ -81,18 +92,28 @@ def _from_response(path: Path, data: Path, response: "FrequencyResponse", readin
     fit, inputs, sensors = fit_response(response), list(response.inputs), list(response.sensors)
     controls = list(reading.controls) or sensors[: len(inputs)]
     if set(controls) - set(sensors) or (not reading.controls and len(sensors) > len(inputs)):
-        raise InputError(f"{data} has the sensors {', '.join(sensors)}; name those to control with --controls")
+        raise InputError(
+            f"{data} has the sensors {', '.join(sensors)}; name those to control with --controls"
+        )
     period, gains = reading.update or period_for(fit), abs(response.values).max(axis=2)
     hertz = min(response.frequencies[0] * 3, 0.01 / period)
     usual = gains[response.frequencies <= max(hertz, response.frequencies[0])].min(axis=0)
-    text = design_for_response(path.stem, inputs, dict(zip(sensors, usual, strict=True)), controls, period, hertz)
+    text = design_for_response(
+        path.stem, inputs, dict(zip(sensors, usual, strict=True)), controls, period, hertz
+    )
     rows = [
         ("response", f"from {', '.join(inputs)} to {', '.join(sensors)}"),
         ("fit", "; ".join(features(fit.best, inputs))),
         ("period", show(period, "s", 5) + ("" if reading.update else ", to suit the band; or give --update")),
         ("ranges", f"guessed, since a response tells none; enter your converters' own in {path}"),
     ]
-    facts = {"kind": "frequency", "inputs": inputs, "sensors": sensors, "controls": controls, "update": period}
+    facts = {
+        "kind": "frequency",
+        "inputs": inputs,
+        "sensors": sensors,
+        "controls": controls,
+        "update": period,
+    }
     return _Start(text, _commands(path, data, replace(reading, update=None, controls=())), rows, facts)
 
 

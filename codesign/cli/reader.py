@@ -17,8 +17,8 @@ from codesign.files import protect
 
 if TYPE_CHECKING:
     from codesign.data import Recording, Table
-    from codesign.data.response import FrequencyResponse
     from codesign.data.recorded import Log, ReadOptions, Roles
+    from codesign.data.response import FrequencyResponse
     from codesign.design import Design
 
 #: By the field of `ReadOptions`: what stands for the value in the help, if it takes one, and the help.
@@ -110,7 +110,9 @@ def read_files(
     return [], response_of(files, reading, design)
 
 
-def read_logs(paths: Iterable["Path | Table"], reading: "ReadOptions", design: "Design | None") -> list["Log"]:
+def read_logs(
+    paths: Iterable["Path | Table"], reading: "ReadOptions", design: "Design | None"
+) -> list["Log"]:
     """Read each file, and show what was noted. Without a design, the first settles the columns and period."""
     from codesign.data.recorded import read_log
 

@@ -31,7 +31,7 @@ def train(
     force: options.Force = False,
     json: options.Json = False,
 ) -> None:
-    """Learn a controller from the simulated plant, recordings or a frequency response, and write its model file."""
+    """Learn a controller from the simulated plant, or from measurements, and write its model file."""
     chosen = with_controls(request.design, reading.controls, reading.sensors)
     check_output(out, force=force)
     tables, response = read_files(data, reading, chosen)

@@ -7,19 +7,18 @@ from functools import cached_property
 import numpy as np
 
 from codesign.control.search.references import asked
-from codesign.data.response import FrequencyResponse
-from codesign.learn.response.search import Fitted, fit_response
-from codesign.learn.response.twin import other_twins, through_converters, twin_for
-from codesign.plant.disturbances import idle_disturbances
-from codesign.sim.simulator import usual_clocks
-
 from codesign.data import Recording
+from codesign.data.response import FrequencyResponse
 from codesign.design import Design
 from codesign.law.features import unclipped
 from codesign.learn.diagnosis import check_inputs_vary
+from codesign.learn.response.search import Fitted, fit_response
+from codesign.learn.response.twin import other_twins, through_converters, twin_for
 from codesign.learn.state_space.search import Identified
 from codesign.learn.twin import Twin, learn_twin, perturbed_twins, state_models, twin_dynamics
 from codesign.plant import Dynamics, plant_dynamics
+from codesign.plant.disturbances import idle_disturbances
+from codesign.sim.simulator import usual_clocks
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,7 @@ class Source:
 
     @cached_property
     def fit(self) -> Fitted | None:
-        return self.response and fit_response(through_converters(self.design, self.response))
+        return fit_response(through_converters(self.design, self.response)) if self.response else None
 
     @cached_property
     def identified(self) -> Identified | None:
@@ -100,7 +99,7 @@ class Source:
         )
 
     def twin_of(self, fit: Fitted, *, drifts: bool = False) -> Twin:
-        middles = [sensor.middle for sensor in self.design.controls.values()]
+        middles = np.array([sensor.middle for sensor in self.design.controls.values()])
         centre = np.mean(asked(self.design).ends or [middles], axis=0)
         return twin_for(self.design, fit, self.latency, centre, drifts=drifts)
 

@@ -60,7 +60,10 @@ def train(
     """
     check_period(design)
     stated, design = design, as_recorded(design, recordings)
-    source, is_searched = Source(design, recordings, dynamics, seed, twin, response), designers.runs_trials(design)
+    source, is_searched = (
+        Source(design, recordings, dynamics, seed, twin, response),
+        designers.runs_trials(design),
+    )
     problem = Problem(
         within_slew(_asking_for(design, task) if is_searched else design),
         source,
@@ -71,7 +74,9 @@ def train(
         """A search is made only once. But a function's code cannot be told from another's."""
         is_kept = is_searched and dynamics is None
         data = [response] if response else recordings
-        return replace(remembered(key(problem.design, seed), data, make) if is_kept else make(), design=design)
+        return replace(
+            remembered(key(problem.design, seed), data, make) if is_kept else make(), design=design
+        )
 
     def finished() -> Model:
         if lock := design.lock:

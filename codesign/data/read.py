@@ -125,7 +125,9 @@ def _likeliest_sheet(sheets: list[Sheet], columns: Sequence[str]) -> Sheet:
     return max(sheets, key=merit)
 
 
-def _understand(sheet: Sheet, time_name: str | None, time_unit: str | None, period: float | None) -> Table | Sweep:
+def _understand(
+    sheet: Sheet, time_name: str | None, time_unit: str | None, period: float | None
+) -> Table | Sweep:
     for column in sheet.columns:
         column.values[np.abs(column.values) >= _OVERLOAD] = np.nan
     take_words(sheet)

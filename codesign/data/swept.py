@@ -196,8 +196,8 @@ def _traces(sweep: Sweep) -> dict[str, _Trace]:
     if not traces:
         listed = ", ".join(f"'{column.label.written}'" for column in sweep.columns[:6])
         raise InputError(
-            f"{sweep.source} has {listed} against frequency, but a response needs a magnitude with its phase, "
-            "or real and imaginary parts; export both"
+            f"{sweep.source} has {listed} against frequency, but a response needs a magnitude with its "
+            "phase, or real and imaginary parts; export both"
         )
     (name, first), *others = traces.items()
     is_repeated = all(np.allclose(each.values, first.values, 1e-3, 0, True) for _, each in others)

@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,18 +96,54 @@ def design_for_recording(
         controls=controls,
         centres=_each(controlled, centres),
         peaks=_each(controlled, peaks),
-        target_cutoff=f"{target_cutoff / update:.3g} Hz",
-        target_samples=max(4200, 100 * round(0.05 / target_cutoff)),
         means=_each(inputs, means),
         spreads=_each(inputs, spreads),
-        excitation_cutoff=f"{np.clip(_EXCITATION_CUTOFF / response, *_EXCITATION_BOUNDS) / update:.3g} Hz",
-        run=[f"{updates * update:.6g} s" for updates in (settled // 10, settled, settled + _SCORED)],
-        update=f"{update:.9g} s",
-        latency="0 s",
-        clock=f"{max(100e6, _CLOCKS_AN_UPDATE / update) / 1e6:.9g} MHz",
+        **_timing(
+            update, target_cutoff, np.clip(_EXCITATION_CUTOFF / response, *_EXCITATION_BOUNDS), settled
+        ),
     )
     design_from(Document.of(parse_document(text, name).content, "the design for this recording"))
     return text
+
+
+def design_for_response(
+    name: str,
+    inputs: Sequence[str],
+    gains: Mapping[str, float],
+    controls: Sequence[str],
+    update: float,
+    cutoff: float,
+) -> str:
+    """For commands of up to 1, and sensors with these `gains` up to the targets' `cutoff`."""
+    ends = {sensor: [f"{end:g}" for end in _range(np.array([-gain, gain]))] for sensor, gain in gains.items()}
+    text = _render(
+        name=name,
+        example=False,
+        from_response=True,
+        sensors=[_Channel(sensor, f"{_guess(*own)}, bits: 16") for sensor, own in ends.items()],
+        actuators=[_Channel(each, f"{_guess('-1', '1')}, bits: 16, rest: 0") for each in inputs],
+        controls=controls,
+        centres=[0] * len(controls),
+        peaks=f"[{', '.join(f'{0.3 * gains[each] / len(controls):.2g}' for each in controls)}]",
+        means=0,
+        spreads=0.05,
+        **_timing(update, max(cutoff * update, _TARGET_BOUNDS[0]), _EXCITATION_BOUNDS[1], _LEAST_SETTLING),
+    )
+    design_from(Document.of(parse_document(text, name).content, "the design for this response"))
+    return text
+
+
+def _timing(update: float, target_cutoff: float, excitation_cutoff: float, settled: int) -> dict[str, Any]:
+    """The template's values, from cutoffs in cycles an update."""
+    return {
+        "target_cutoff": f"{target_cutoff / update:.3g} Hz",
+        "target_samples": max(4200, 100 * round(0.05 / target_cutoff)),
+        "excitation_cutoff": f"{excitation_cutoff / update:.3g} Hz",
+        "run": [f"{updates * update:.6g} s" for updates in (settled // 10, settled, settled + _SCORED)],
+        "update": f"{update:.9g} s",
+        "latency": "0 s",
+        "clock": f"{max(100e6, _CLOCKS_AN_UPDATE / update) / 1e6:.9g} MHz",
+    }
 
 
 def guessed_ranges(design: Design) -> list[str]:
@@ -208,4 +244,4 @@ def _render(**values: Any) -> str:
         keep_trailing_newline=True,
     )
     environment.filters["yaml"] = _as_yaml
-    return environment.get_template("design.yaml.j2").render(values)
+    return environment.get_template("design.yaml.j2").render({"from_response": False} | values)

@@ -12,10 +12,10 @@ from codesign.data import Recording
 from codesign.data.recorded import fitted
 from codesign.data.response import FrequencyResponse
 from codesign.design import Design
-from codesign.learn.response.search import Fitted, fit_response
-from codesign.learn.response.twin import period_for, plain_twin
 from codesign.design.fields import MAX_CHANNELS
 from codesign.errors import InputError
+from codesign.learn.response.search import Fitted, fit_response
+from codesign.learn.response.twin import period_for, plain_twin
 from codesign.learn.twin import Twin, learn_twin, twin_dynamics
 from codesign.learn.twin.residuals import horizon_errors
 from codesign.learn.twin.samples import samples_of

@@ -23,7 +23,7 @@ class Rational:
 
     @property
     def order(self) -> int:
-        return len(self.poles) + np.count_nonzero(self.poles.imag)
+        return len(self.poles) + int(np.count_nonzero(self.poles.imag))
 
     def response(self, hertz: np.ndarray) -> np.ndarray:
         s, is_pair = 2j * np.pi * hertz[:, None], self.poles.imag > 0
@@ -61,7 +61,7 @@ def relocated(points: Points, poles: np.ndarray, delays: np.ndarray, *, stable: 
         order, whole, rows = basis.shape[1], np.column_stack([basis, np.ones(len(basis))]), []
         for each, weights in zip(values.T, points.weights.reshape(values.shape).T, strict=True):
             columns = _stacked(weights[:, None] * np.hstack([basis, -each[:, None] * whole]))
-            rows.append(np.linalg.qr(columns, mode="r")[order:, order:])
+            rows.append(scipy.linalg.qr(columns, mode="r")[0][order : 2 * order + 1, order:])
         # The divisor's mean is held at 1, or zero would solve it.
         size = np.linalg.norm(points.weights * points.values)
         matrix = np.vstack([*rows, size * whole.real.mean(axis=0)])

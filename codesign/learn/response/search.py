@@ -62,7 +62,9 @@ def fit_response(response: FrequencyResponse) -> Fitted:
         stable = _best(points, delays, stable=True)
         if _criterion(points, stable) < _criterion(points, best) + _SETTINGS.against_instability:
             best = stable
-    errors = np.random.default_rng(0).permuted(points.weights * (best.response(points.hertz) - points.values), axis=0)
+    errors = np.random.default_rng(0).permuted(
+        points.weights * (best.response(points.hertz) - points.values), axis=0
+    )
     moved = (points.values + sign * _SETTINGS.standard_errors * errors / points.weights for sign in (1, -1))
     others = [refined(points._replace(values=values), best.poles, best.delays) for values in moved]
     allowed = 0.05 * max(points.misfit(best), 1.0)
@@ -132,7 +134,7 @@ def _starts(
     points: Points, order: int, fits: list[Rational], delays: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Poles across the band; and those of a lower order, with a pair more where it misses most."""
-    spread = np.geomspace(*abs(points.s[[0, -1]]), order // 2 + 2)[1:-1]
+    spread = np.geomspace(abs(points.s[0]), abs(points.s[-1]), order // 2 + 2)[1:-1]
     middle = np.sqrt(abs(points.s[0] * points.s[-1]))
     across = np.append(spread * (-0.1 + 1j), [-middle] * (order % 2))
     yield across, delays

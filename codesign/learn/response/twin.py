@@ -69,7 +69,7 @@ def plain_twin(fitted: Fitted, period: float) -> Twin:
 
 
 def twin_for(design: Design, fitted: Fitted, latency: float, targets: np.ndarray, *, drifts: bool) -> Twin:
-    """About where it holds these `targets`. If it `drifts`, it does so wherever no spectrum says otherwise."""
+    """About where it holds these `targets`. If it `drifts`, it does so unless a spectrum is given."""
     period, response = design.timing.update, fitted.response
     floors = [sensor.noise_floor for sensor in design.sensors.values()]
     noise = [measured(each, period, floor) for each, floor in zip(response.noise, floors, strict=False)]
@@ -110,9 +110,14 @@ def _assumed_drift(design: Design, fitted: Fitted, latency: float, row: int) -> 
     period, sensor = design.timing.update, list(design.sensors.values())[row]
     delay = (fitted.best.delays.min() + latency) / period + 1
     top = min(_SETTINGS.drift_cycles / delay, fitted.response.frequencies[-1] * period / 4)
-    cycles, spans = top * np.geomspace(1e-4, 1, 81), [np.ptp(each.reach) for each in design.actuators.values()]
+    cycles, spans = (
+        top * np.geomspace(1e-4, 1, 81),
+        [np.ptp(each.reach) for each in design.actuators.values()],
+    )
     reaches = (abs(fitted.best.response(cycles / period))[:, row] * spans).max(axis=1)
-    is_cheap = sensor.noise_floor * np.sqrt(cycles) < _SETTINGS.drift_effort * reaches
+    # A loop's noise is mostly in the band above its crossover.
+    above = np.minimum(reaches, (abs(fitted.best.response(3 * cycles / period))[:, row] * spans).max(axis=1))
+    is_cheap = sensor.noise_floor * np.sqrt(cycles) < _SETTINGS.drift_effort * above
     end = cycles[np.flatnonzero(is_cheap).max(initial=0)]
     rms = _SETTINGS.drift_size * min(sensor.span, np.interp(end / 30, cycles, reaches))
     ratio = (rms / sensor.noise_floor / np.sqrt(2.2 * end)) ** (2 / 3)
@@ -181,8 +186,8 @@ def features(fit: Rational, inputs: Sequence[str]) -> list[str]:
 def _described(fitted: Fitted) -> str:
     hertz = fitted.response.frequencies
     return (
-        f"The {len(hertz):,} points from {show(hertz[0], 'Hz')} to {show(hertz[-1], 'Hz')} are fitted, with a "
-        f"median error of {100 * np.median(fitted.errors):.2g} %, by "
+        f"The {len(hertz):,} points from {show(hertz[0], 'Hz')} to {show(hertz[-1], 'Hz')} are fitted, with "
+        f"a median error of {100 * np.median(fitted.errors):.2g} %, by "
         f"{'; '.join(features(fitted.best, fitted.response.inputs))}."
     )
 
@@ -197,6 +202,6 @@ def _doubts(fitted: Fitted) -> Iterator[str]:
         )
     if np.mean(fitted.best.poles.real > 0) > 0.5:
         yield (
-            f"the phase in {source} is that of an unstable plant; if yours is stable, the phase has the wrong "
-            "sign or unit, and the controller must not be used"
+            f"the phase in {source} is that of an unstable plant; if yours is stable, the phase has the "
+            "wrong sign or unit, and the controller must not be used"
         )

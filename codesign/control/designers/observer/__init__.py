@@ -125,7 +125,9 @@ def _identified(problem: Problem) -> tuple[list[Identified], bool]:
     Equations or a nonlinear twin are linearised by an experiment, once some law holds them.
     """
     source, design = problem.source, problem.design
-    if source.knows_disturbances and not (source.twin.blocks or any(term.degree > 1 for term in source.twin.terms)):
+    if source.knows_disturbances and not (
+        source.twin.blocks or any(term.degree > 1 for term in source.twin.terms)
+    ):
         return list(filter(None, [source.identified])), source.is_linear
     names = list(design.actuators), list(design.sensors)
     large = (
