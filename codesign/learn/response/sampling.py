@@ -11,12 +11,14 @@ from codesign.data import Recording
 from codesign.data.response import NoiseSpectrum
 from codesign.learn.response.rational import Rational, factors
 from codesign.learn.twin.with_state import state_models, with_stable_filter
-from codesign.linear.innovation import InnovationModel
+from codesign.linear.innovation import InnovationModel, modes_of, pole_of
 
 #: A mode that falls to this share in an update is a plain gain. Two poles this far out delay it.
 _FAST, _NEAR_ZERO = 0.01, 0.03
 #: A dead time is rounded by at most this share of an update, and smaller parts of the gain are dropped.
 _NEGLIGIBLE = 0.002
+#: Two poles are one if they are within this many times its distance from the unit circle.
+_SAME = 0.7
 #: The rows of noise to which a spectrum's model is fitted.
 _ROWS = 1 << 15
 
@@ -61,7 +63,27 @@ def sampled(fit: Rational, period: float, latency: float, noise: Sequence[Distur
         input_levels=np.zeros(inputs),
         output_levels=np.zeros(sensors),
     )
-    return with_stable_filter(model)
+    return with_stable_filter(_sharing_modes(model))
+
+
+def _sharing_modes(model: InnovationModel) -> InnovationModel:
+    """A peak in the noise at one of the plant's resonances is that resonance, rung by a disturbance.
+
+    It is then driven by the innovation of the sensor that sees it best, and the others see the same.
+    """
+    modes, k = [mode for mode in modes_of(model.a) if mode.stop - mode.start == 2], model.k.copy()
+    peaks, merged = [mode for mode in modes if not model.b[mode].any()], []
+    seen = (model.c[:, :-1] + 1j * model.c[:, 1:]) / np.diag(model.root)[:, None]
+    for mode in (mode for mode in modes if model.b[mode].any()):
+        pole, sensor = pole_of(model.a, mode), int(np.argmax(abs(seen[:, mode.start])))
+        near = [each for each in peaks if abs(pole_of(model.a, each) - pole) < _SAME * (1 - abs(pole))]
+        for peak in (each for each in near if model.k[each, sensor].any()):
+            share = seen[sensor, peak.start] / seen[sensor, mode.start]
+            entry = share * (model.k[peak.start, sensor] - 1j * model.k[peak.start + 1, sensor])
+            k[mode, sensor] += entry.real, -entry.imag
+            merged += near
+        peaks = [each for each in peaks if each not in merged]
+    return replace(model, k=k).without(np.array([n for each in merged for n in (each.start, each.start + 1)], int))
 
 
 def _modes(fit: Rational, period: float, late: np.ndarray, scale: np.ndarray) -> list[Mode]:
@@ -91,6 +113,8 @@ def _realised(mode: Mode, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
     if not pole.imag:
         return pole.real * np.eye(len(right)), right.real, left.real
     a = np.kron(np.eye(len(right)), [[pole.real, pole.imag], [-pole.imag, pole.real]])
+    # Turned, since a state with no b of its own would be taken for a disturbance's.
+    left, right = left * np.exp(-0.5j), right * np.exp(0.5j)
     b = np.stack([right.real, -right.imag], axis=1).reshape(len(a), -1)
     return a, b, 2 * np.stack([left.real, left.imag], axis=2).reshape(-1, len(a))
 
