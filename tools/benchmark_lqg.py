@@ -89,7 +89,9 @@ def response(loop: Loop, seed: int = 0) -> codesign.FrequencyResponse:
     densities = loop.noise_density(lines).T
     densities *= np.sqrt(rng.gamma(16, 1 / 16, densities.shape))
     noise = tuple(codesign.NoiseSpectrum(lines, density) for density in densities)
-    return codesign.FrequencyResponse(hertz, values, tuple(loop.dacs.names), tuple(loop.adcs.names), noise=noise)
+    return codesign.FrequencyResponse(
+        hertz, values, tuple(loop.dacs.names), tuple(loop.adcs.names), noise=noise
+    )
 
 
 def design_and_data(loop: Loop, source: str, seed: int = 0) -> tuple[codesign.Design, Any]:
@@ -167,7 +169,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("loops", nargs="*", metavar="LOOP", help="by default, all")
     parser.add_argument("--held-out", action="store_true", help="the loops that are kept for a final test")
-    parser.add_argument("--from", dest="source", choices=[*SOURCES, "both", "response", "tune"], default="both")
+    parser.add_argument(
+        "--from", dest="source", choices=[*SOURCES, "both", "response", "tune"], default="both"
+    )
     parser.add_argument("--controller", default="auto")
     parser.add_argument("--seed", type=int, default=0, help="of the training, the recording and the run")
     parser.add_argument("--budget", type=int, default=BUDGET, help="the updates that tune may spend")

@@ -21,6 +21,7 @@ from codesign.design.waveforms import excitation_levels
 from codesign.errors import InputError
 from codesign.law import Model
 from codesign.law.curve import Curve
+from codesign.law.features import unclipped
 from codesign.law.law import Law
 from codesign.law.notes import Kind, Note
 from codesign.learn.dead_time import dead_times
@@ -122,7 +123,10 @@ class Problem:
         """The stretches of each file, or else of the plant's excitation."""
         if not (recordings := self.source.recordings):
             recordings, note = excite_enough(self.rig, least_standard_error)
-            self.notes += self._about_the_response() if self.source.response else [note]
+            if self.source.response:  # The user did not make this recording, and cannot mend it.
+                self.notes += self._about_the_response()
+                return [unclipped(self.design, recordings) or recordings]
+            self.notes.append(note)
             return [recordings]
         self.notes += [
             f"The recordings are noisier than the design says, so sensors.{name}.noise was taken as {n:.2g}."

@@ -8,12 +8,12 @@ import numpy as np
 
 from codesign.control.search.references import asked
 from codesign.data import Recording
-from codesign.data.response import FrequencyResponse
+from codesign.data.response import FrequencyResponse, converter_lags
 from codesign.design import Design
 from codesign.law.features import unclipped
 from codesign.learn.diagnosis import check_inputs_vary
 from codesign.learn.response.search import Fitted, fit_response
-from codesign.learn.response.twin import other_twins, through_converters, twin_for
+from codesign.learn.response.twin import other_twins, twin_for
 from codesign.learn.state_space.search import Identified
 from codesign.learn.twin import Twin, learn_twin, perturbed_twins, state_models, twin_dynamics
 from codesign.plant import Dynamics, plant_dynamics
@@ -66,7 +66,10 @@ class Source:
 
     @cached_property
     def fit(self) -> Fitted | None:
-        return fit_response(through_converters(self.design, self.response)) if self.response else None
+        if (response := self.response) is None:
+            return None
+        lags = converter_lags(self.design, response.frequencies)
+        return fit_response(replace(response, values=response.values * lags))
 
     @cached_property
     def identified(self) -> Identified | None:

@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from codesign.data.write import csv_chunks
+from codesign.design import Design
 from codesign.errors import InputError
 
 _FEWEST_POINTS = 12
@@ -22,7 +23,7 @@ class NoiseSpectrum:
 
 @dataclass(frozen=True, eq=False)
 class FrequencyResponse:
-    """The plant's own, as a network analyser gives it: without a controller's hold and latency."""
+    """The plant's own, as a network analyser gives it: without a controller's hold, latency and lags."""
 
     #: In hertz, rising.
     frequencies: np.ndarray
@@ -35,11 +36,6 @@ class FrequencyResponse:
     #: None, or one for each sensor.
     noise: tuple[NoiseSpectrum, ...] = ()
     source: str = "the response"
-
-    def sampled(self, period: float, latency: float = 0.0) -> "FrequencyResponse":
-        """As a controller sees it, below half its update rate."""
-        below = self.at(self.frequencies * period <= 0.5)
-        return replace(below, values=below.values * hold(below.frequencies, period, latency)[:, None, None])
 
     def usable(self) -> "FrequencyResponse":
         """In rising order, without the points at zero or with no value."""
@@ -66,6 +62,14 @@ class FrequencyResponse:
 def hold(frequencies: np.ndarray, period: float, latency: float = 0.0) -> np.ndarray:
     """The response of a command that comes `latency` after the reading, and is held for a period."""
     return np.sinc(frequencies * period) * np.exp(-2j * np.pi * frequencies * (period / 2 + latency))
+
+
+def converter_lags(design: Design, frequencies: np.ndarray) -> np.ndarray:
+    """The response of the actuators' lags and the sensors' filters: by frequency, sensor and actuator."""
+    s = 2j * np.pi * frequencies
+    inputs = [1 / (1 + s * each.lag) / (1 + s * each.settling) for each in design.actuators.values()]
+    sensors = [1 / (1 + 1j * frequencies / (each.filter or np.inf)) for each in design.sensors.values()]
+    return np.einsum("yf,uf->fyu", sensors, inputs)
 
 
 def response_csv(response: FrequencyResponse) -> Iterator[str]:

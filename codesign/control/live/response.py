@@ -22,7 +22,7 @@ from codesign.control.live.sensors import excitation_guard, strongest_excitation
 from codesign.control.live.session import Reporter, Session
 from codesign.control.live.supervisor import Supervisor
 from codesign.control.search.references import reference
-from codesign.data.response import FrequencyResponse, Spectrum, hold
+from codesign.data.response import FrequencyResponse, NoiseSpectrum, converter_lags, hold
 from codesign.design import Design
 from codesign.design.waveforms import excitation_levels
 from codesign.errors import InputError, ToolError
@@ -258,11 +258,11 @@ class _Measured(NamedTuple):
         hertz = self.frequencies / period
         return FrequencyResponse(
             frequencies=hertz,
-            values=found.values / hold(hertz, period, latency)[:, None, None],
+            values=found.values / hold(hertz, period, latency)[:, None, None] / converter_lags(design, hertz),
             inputs=tuple(design.actuators),
             sensors=tuple(design.sensors),
             coherence=found.coherence,
-            noise=tuple(Spectrum(hertz, np.sqrt(power * period)) for power in found.noise.T),
+            noise=tuple(NoiseSpectrum(hertz, np.sqrt(power * period)) for power in found.noise.T),
             source=f"the response of {name}",
         )
 

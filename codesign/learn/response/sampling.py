@@ -83,7 +83,9 @@ def _sharing_modes(model: InnovationModel) -> InnovationModel:
             k[mode, sensor] += entry.real, -entry.imag
             merged += near
         peaks = [each for each in peaks if each not in merged]
-    return replace(model, k=k).without(np.array([n for each in merged for n in (each.start, each.start + 1)], int))
+    return replace(model, k=k).without(
+        np.array([n for each in merged for n in (each.start, each.start + 1)], int)
+    )
 
 
 def _modes(fit: Rational, period: float, late: np.ndarray, scale: np.ndarray) -> list[Mode]:

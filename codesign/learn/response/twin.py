@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from codesign.data.response import FrequencyResponse
 from codesign.design import Design, Term
 from codesign.errors import InputError
 from codesign.learn.dead_time import MAX_DEAD_TIME
@@ -38,14 +37,6 @@ class _Settings(NamedTuple):
 _SETTINGS = _Settings()
 #: Stands for no limit, in a file that takes only finite numbers.
 _UNBOUNDED = (-1e30, 1e30)
-
-
-def through_converters(design: Design, response: FrequencyResponse) -> FrequencyResponse:
-    """With the lags and gains that the design states for its converters, as equations would meet them."""
-    s = 2j * np.pi * response.frequencies
-    inputs = [a.gain / (1 + s * a.lag) / (1 + s * a.settling) for a in design.actuators.values()]
-    sensors = [1 / (1 + s / (2 * np.pi * (each.filter or np.inf))) for each in design.sensors.values()]
-    return replace(response, values=response.values * np.einsum("yf,uf->fyu", sensors, inputs))
 
 
 def period_for(fitted: Fitted) -> float:
