@@ -7,9 +7,9 @@ update 2,000. The controller runs as its fixed-point datapath, in the loop of `l
 of `lab_lqg.py`, and meets the same noise. A loop that is lost, tripped or refused counts 100.
 
 A recording has 8,000 rows with noise on every actuator, in open loop, or under a gentle LQG if the plant is
-unstable. `tune` drives a stable plant as a function, for at most `--budget` updates. A response has 601 points
-with 1 % noise, and each sensor's noise spectrum in 4,000 lines of 16 averages. In these cases the design has
-no equations, disturbances or dead time.
+unstable. `tune` drives a stable plant as a function, for at most `--budget` updates. A response has 601
+points with 1 % noise, and each sensor's noise spectrum in 4,000 lines of 16 averages. In these cases the
+design has no equations, disturbances or dead time.
 """
 
 import argparse
