@@ -26,9 +26,9 @@ class _Settings(NamedTuple):
     #: cancels it with this share of its span. Its RMS is this share of what the command can reach.
     drift_cycles: float = 0.12
     drift_effort: float = 0.003
-    drift_size: float = 0.01
+    drift_size: float = 0.04
     #: The least and the greatest ratio of the frequencies between which it falls.
-    drift_band: tuple[float, float] = (3.0, 300.0)
+    drift_band: tuple[float, float] = (3.0, 1000.0)
     #: A period that we choose is at least this long, and this share of the dead time.
     shortest: float = 1e-6
     of_dead_time: float = 0.05
