@@ -48,6 +48,8 @@ class _Settings(NamedTuple):
     #: The loop must stand an error in its dead time of this share, plus this many updates.
     delay_share: float = 0.04
     least_delay: float = 0.2
+    #: At half the update rate, the gain is unsure by the second share of that at the first frequency.
+    sampling_zero: tuple[float, float] = (0.35, 0.2)
     #: The RMS of a command as a share of its room: under the disturbances, and on a task.
     disturbed_room: float = 0.45
     task_room: float = 0.8
@@ -89,7 +91,8 @@ def specification(
         np.array, zip(*(model.responses(frequencies) for model in setting.models), strict=True)
     )
     sources, prices, rounding = _prices(setting, frequencies, noises, load, has_targets=lookahead is not None)
-    factors, bounds = _bounds(setting, frequencies, margin, relief)
+    moved = _with_sampling_zero_moved(frequencies, gains[0])
+    factors, bounds = _bounds(setting, frequencies, margin, relief, len(moved))
     spans = np.array([sensor.span / 2 for sensor in design.sensors.values()]) / setting.output_units
     controlled = spans[list(setting.channels.controls)]
     steps = [
@@ -99,7 +102,7 @@ def specification(
     return Specification(
         setting.models,
         frequencies,
-        np.array([*gains, *setting.gains_elsewhere(frequencies), *(factor * gains[0] for factor in factors)]),
+        np.array([*gains, *setting.gains_elsewhere(frequencies), *moved, *(factor * gains[0] for factor in factors)]),
         sources,
         prices,
         bounds,
@@ -108,6 +111,18 @@ def specification(
         4.0 ** (1 - design.core.word_bits) / 12,
         np.concatenate([spans, np.ones(len(steps)), controlled, 0 * controlled]),
     )
+
+
+def _with_sampling_zero_moved(frequencies: np.ndarray, gains: np.ndarray) -> list[np.ndarray]:
+    """If sampling put a zero near half the update rate: the plant with the other sign there.
+
+    The least change of the latency moves that zero. A law that cancelled it would ring at that rate.
+    """
+    start, share = _SETTINGS.sampling_zero
+    change = share * abs(gains[np.searchsorted(frequencies, start)])
+    is_near = abs(gains[-1]) < change
+    ramp = np.clip((frequencies[:, None, None] - start) / (0.5 - start), 0, 1) ** 2
+    return [gains - ramp * is_near * np.copysign(change, gains[-1].real)] if is_near.any() else []
 
 
 def load_for(setting: Setting, disturbed: np.ndarray) -> np.ndarray:
@@ -196,13 +211,14 @@ def _price_targets(
 
 
 def _bounds(
-    setting: Setting, frequencies: np.ndarray, margin: float, relief: float
+    setting: Setting, frequencies: np.ndarray, margin: float, relief: float, moved: int
 ) -> tuple[list[float], list[Bound]]:
     """And the factors on the first plant's gain of the plants that only they look at."""
     _, actuators, controls = setting.channels
     peak = max(_SETTINGS.peak * relief, min(0.99 * margin / (margin - 1), 4.0))
     factors = [margin * _SETTINGS.share_of_margin] * (margin > peak / (peak - 1))
     others = [peak * _SETTINGS.on_others] * (len(setting.models) - 1) + [peak] * len(setting.elsewhere)
+    others += [peak * _SETTINGS.on_others] * moved
     peaks = np.array([peak, *others, *[0.99 / (1 - _SETTINGS.share_of_margin)] * len(factors)])[:, None]
     spans = np.array([sensor.span for sensor in setting.design.controls.values()]) / setting.control_units
     at_sensors, every = Bound(True, list(controls), spans, peaks), list(range(actuators))
