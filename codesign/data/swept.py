@@ -286,7 +286,7 @@ def _spectrum(sweep: Sweep, column: Column) -> NoiseSpectrum:
             f"{sweep.source}: '{heading}' is no density, so its size depends on the analyser's bandwidth; "
             "export it per hertz, and put V/sqrt(Hz) or V^2/Hz in its heading"
         )
-    base = re.search(r"[(\[] *([^\W\d]+)(?:rms)?(?:\^?2|²|\*\*2)? */", heading)
+    base = re.search(r"[(\[] *([a-zA-Zµμ]+)(?:\^?2|²|\*\*2)? */", heading)
     scale = _scale(Label(unit=base[1].removesuffix("rms"))) if base else 1.0
     if "db" in heading.lower():
         density = 10 ** (values / 20) * (np.sqrt(_SQUARE_VOLTS_AT_0_DBM) if "dbm" in heading.lower() else 1)

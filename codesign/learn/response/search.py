@@ -19,7 +19,7 @@ class _Settings(NamedTuple):
     exact: float = 0.3
     #: No point is trusted to better than this share. Its scatter is judged among so many neighbours.
     least_noise: float = 0.002
-    neighbours: int = 31
+    neighbours: int = 41
     #: A coherence is taken to be from so many averages.
     averages: int = 16
     #: About so many points are fitted.
@@ -57,9 +57,9 @@ def fit_response(response: FrequencyResponse) -> Fitted:
     rows = _thinned(response.frequencies)
     points = Points(response.frequencies[rows], response.values[rows], (1 / (scatter * sizes))[rows])
     delays = _group_delays(points)
-    best = _best(points, delays, stable=False)
+    best = _best(points, delays, _SETTINGS.most_order, stable=False)
     if (best.poles.real > 0).any():
-        stable = _best(points, delays, stable=True)
+        stable = _best(points, delays, best.order + _SETTINGS.patience, stable=True)
         if _criterion(points, stable) < _criterion(points, best) + _SETTINGS.against_instability:
             best = stable
     errors = np.random.default_rng(0).permuted(
@@ -78,6 +78,8 @@ def _scatter(response: FrequencyResponse) -> np.ndarray:
     steps.imag = np.unwrap(steps.imag, axis=0)
     rough = np.pad(abs(np.diff(steps, 3, axis=0)), ((2, 2), (0, 0), (0, 0)), "reflect")
     usual = scipy.ndimage.median_filter(rough, (_SETTINGS.neighbours, 1, 1), mode="reflect")
+    # A median of so few is often half of the truth, and such points would get a pole of their own.
+    usual = np.maximum(usual, np.quantile(usual, 0.3, axis=0))
     scatter = np.maximum(usual / np.sqrt(70 * np.log(2)), _SETTINGS.least_noise)
     if response.coherence is None:
         return scatter
@@ -115,9 +117,9 @@ def _criterion(points: Points, fit: Rational) -> float:
     return count * np.log(points.misfit(fit) + _SETTINGS.exact**2) + parameters * np.log(count)
 
 
-def _best(points: Points, delays: np.ndarray, *, stable: bool) -> Rational:
+def _best(points: Points, delays: np.ndarray, most_order: int, *, stable: bool) -> Rational:
     fits: list[Rational] = []
-    for order in range(1, min(_SETTINGS.most_order, len(points.hertz) // 2) + 1):
+    for order in range(1, min(most_order, len(points.hertz) // 2) + 1):
         tries = (
             refined(points, relocated(points, poles, late, stable=stable), late)
             for poles, late in _starts(points, order, fits, delays)

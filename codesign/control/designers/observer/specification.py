@@ -102,7 +102,14 @@ def specification(
     return Specification(
         setting.models,
         frequencies,
-        np.array([*gains, *setting.gains_elsewhere(frequencies), *moved, *(factor * gains[0] for factor in factors)]),
+        np.array(
+            [
+                *gains,
+                *setting.gains_elsewhere(frequencies),
+                *moved,
+                *(factor * gains[0] for factor in factors),
+            ]
+        ),
         sources,
         prices,
         bounds,
