@@ -39,7 +39,8 @@ class FrequencyResponse:
 
     def usable(self) -> "FrequencyResponse":
         """In rising order, without the points at zero or with no value."""
-        is_known = (np.isfinite(self.values) & (self.values != 0)).all(axis=(1, 2)) & (self.frequencies > 0)
+        is_known = np.isfinite(self.values).all(axis=(1, 2)) & self.values.any(axis=(1, 2))
+        is_known &= self.frequencies > 0
         if self.coherence is not None:
             is_known &= np.isfinite(self.coherence).all(axis=(1, 2))
         rows = np.flatnonzero(is_known)

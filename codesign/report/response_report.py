@@ -26,7 +26,7 @@ def bode_figure(response: FrequencyResponse, fit: Rational | None = None) -> Fig
     figure, axes = new_figure(2 + bool(fit), len(pairs), (10, 6.5), sharex=True)
     hertz = response.frequencies
     for ((row, sensor), (column, source)), (gain, phase, *below) in zip(pairs, axes.T, strict=True):
-        values, colour = response.values[:, row, column], GREY if fit else COLOURS[0]
+        values, colour = response.values[:, row, column] + 1e-30, GREY if fit else COLOURS[0]
         angles = np.unwrap(np.angle(values))
         gain.set_title(literal(f"{source} to {sensor}"), fontsize="medium")
         gain.semilogx(hertz, 20 * np.log10(abs(values)), ".", color=colour, label="measured")

@@ -58,11 +58,28 @@ def test_an_unstable_mode_that_two_inputs_share_is_there_once():
     assert not twin.warnings
 
 
-def test_a_phase_of_the_wrong_sign_and_a_poor_fit_are_told():
+def test_paths_that_are_zero_or_only_noise_cost_no_poles():
+    true = np.zeros((len(F), 2, 2), complex)
+    true[:, 0, 0], true[:, 1, 1] = resonance(40, 0.1) * np.exp(-S * 1e-3), 1e4 * 300 / (S + 300)
+    true[:, 1, 0] = 1e-3 * abs(true[:, 1, 1]) * np.exp(2j * np.pi * np.random.default_rng(1).random(len(F)))
+    fit = fit_response(noisy(true))
+    assert fit.best.order == 3 and not fit.is_poor
+    assert fit.best.delays == pytest.approx([1e-3, 0], abs=5e-5)
+
+
+def test_a_phase_of_the_wrong_sign_is_told():
     assert "wrong sign" in plain_twin(fit_response(noisy(resonance(50, 0.2).conj())), 1e-4).warnings[0]
-    # Gain without phase to go with it, as when an analyser changes its range.
-    stepped = resonance(50, 0.2) * np.where((F > 100) & (F < 400), 2, 1)
-    assert "misses the response" in plain_twin(fit_response(noisy(stepped, 0.002)), 1e-4).warnings[0]
+
+
+@pytest.mark.slow
+def test_what_no_linear_plant_does_is_not_taken_for_an_unstable_one():
+    hysteretic = fit_response(noisy(resonance(200, 0.05) * np.exp(-0.07j), 0.005))
+    assert hysteretic.best.poles.real.max() < 0 and not hysteretic.is_poor
+    assert 0.5 < hysteretic.best.response(np.zeros(1)).real.item() < 3
+    # A gain with no phase to go with it, as when an analyser changes its range.
+    stepped = fit_response(noisy(resonance(50, 0.2) * np.where((F > 100) & (F < 400), 2, 1)))
+    assert stepped.best.poles.real.max() < 0
+    assert "misses the response" in plain_twin(stepped, 1e-4).warnings[0]
 
 
 @pytest.mark.parametrize("seed", range(8))

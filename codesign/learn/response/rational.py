@@ -134,11 +134,16 @@ def of_least_rank(points: Points, fit: Rational, allowed: float) -> Rational:
 
 def factors(matrix: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Two of the least rank whose product it is, the strongest part first. `scale` has its entries' sizes."""
-    rows = scale.max(axis=1, keepdims=True)
-    columns = (scale / rows).max(axis=0)
+    rows, columns = scales_of(scale)
     left, sizes, right = np.linalg.svd((matrix if matrix.imag.any() else matrix.real) / rows / columns)
     rank = np.count_nonzero(sizes > 1e-9 * sizes[0])
     return rows * left[:, :rank], sizes[:rank, None] * right[:rank] * columns
+
+
+def scales_of(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the rows and the columns, whose units may differ."""
+    rows = sizes.max(axis=1, keepdims=True)
+    return rows, (sizes / rows).max(axis=0)
 
 
 class _Projection:

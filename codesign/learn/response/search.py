@@ -1,13 +1,14 @@
 """The order and dead times of a response's fit, and the other fits that its points allow."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy  # Its submodules load at first use.
 
 from codesign.data.response import FrequencyResponse
-from codesign.learn.response.rational import Points, Rational, of_least_rank, refined, relocated
+from codesign.learn.response.rational import Points, Rational, of_least_rank, refined, relocated, scales_of
 
 
 class _Settings(NamedTuple):
@@ -17,15 +18,25 @@ class _Settings(NamedTuple):
     #: A fit is poor if its RMS error is this many standard errors; and as good as needed at the second.
     poor: float = 2.0
     exact: float = 0.3
+    #: An error of this share of a value is no matter for a warning.
+    harmless: float = 0.03
     #: No point is trusted to better than this share. Its scatter is judged among so many neighbours.
-    least_noise: float = 0.002
+    least_noise: float = 0.004
     neighbours: int = 41
+    #: A path is weak below this share of the strongest.
+    weak: float = 0.01
     #: A coherence is taken to be from so many averages.
     averages: int = 16
     #: About so many points are fitted.
     most_points: int = 1500
-    #: An unstable fit must be better than the best stable one by this much in Schwarz's criterion.
-    against_instability: float = 50.0
+    #: Beyond so many, points count no more against a parameter, since a real sweep's errors are not random.
+    independent: int = 150
+    #: Unstable poles also fit what no linear plant does, such as the lag of hysteresis. So there are at most
+    #: so many, and only if a stable fit is off by this share of the values, and so many times further.
+    most_unstable: int = 4
+    unstable_beyond: tuple[float, float] = (0.15, 3.0)
+    #: Beyond the band, the gain may be this many times that at its end.
+    growth: float = 3.0
     #: The other fits are to points that are this many standard errors off.
     standard_errors: float = 2.0
 
@@ -40,28 +51,31 @@ class Fitted(NamedTuple):
     others: tuple[Rational, ...]
     #: Each point's standard error as a share of its value, from the scatter of its neighbours.
     scatter: np.ndarray
-
-    @property
-    def errors(self) -> np.ndarray:
-        """Of the best fit, as shares of the values."""
-        return abs(self.best.response(self.response.frequencies) / self.response.values - 1)
+    #: Of the best fit, as shares of the values.
+    errors: np.ndarray
 
     @property
     def is_poor(self) -> bool:
-        return bool(np.mean((self.errors / self.scatter) ** 2) > _SETTINGS.poor**2)
+        return bool(
+            np.mean((self.errors / np.maximum(self.scatter, _SETTINGS.harmless)) ** 2) > _SETTINGS.poor**2
+        )
 
 
 def fit_response(response: FrequencyResponse) -> Fitted:
-    scatter = _scatter(response)
-    sizes = scipy.ndimage.uniform_filter1d(abs(response.values), 3, axis=0, mode="nearest")
+    # A path that is exactly zero would have no phase.
+    response = replace(response, values=response.values + 1e-30 * abs(response.values).max())
+    scatter, sizes = _scatter(response), _sizes(response.values)
     rows = _thinned(response.frequencies)
     points = Points(response.frequencies[rows], response.values[rows], (1 / (scatter * sizes))[rows])
     delays = _group_delays(points)
     best = _best(points, delays, _SETTINGS.most_order, stable=False)
     if (best.poles.real > 0).any():
         stable = _best(points, delays, best.order + _SETTINGS.patience, stable=True)
-        if _criterion(points, stable) < _criterion(points, best) + _SETTINGS.against_instability:
-            best = stable
+        best = (
+            best
+            if _is_unstable(points, best, stable)
+            else _best(points, delays, _SETTINGS.most_order, stable=True)
+        )
     errors = np.random.default_rng(0).permuted(
         points.weights * (best.response(points.hertz) - points.values), axis=0
     )
@@ -69,7 +83,32 @@ def fit_response(response: FrequencyResponse) -> Fitted:
     others = [refined(points._replace(values=values), best.poles, best.delays) for values in moved]
     allowed = 0.05 * max(points.misfit(best), 1.0)
     best, *others = (of_least_rank(points, fit, allowed) for fit in (best, *others))
-    return Fitted(response, best, tuple(others), scatter)
+    return Fitted(
+        response,
+        best,
+        tuple(others),
+        scatter,
+        abs(best.response(response.frequencies) - response.values) / sizes,
+    )
+
+
+def _is_unstable(points: Points, free: Rational, stable: Rational) -> bool:
+    sizes, (least, factor) = abs(points.weights * points.values), _SETTINGS.unstable_beyond
+    # As shares of the values, but for points that noise buries.
+    shares = points._replace(weights=points.weights / np.maximum(sizes, 10))
+    is_far = shares.misfit(stable) > max(least**2, factor**2 * shares.misfit(free))
+    return is_far and _unstable_poles(free) <= _SETTINGS.most_unstable
+
+
+def _unstable_poles(fit: Rational) -> int:
+    return int(np.sum((fit.poles.real > 0) * (1 + (fit.poles.imag > 0))))
+
+
+def _sizes(values: np.ndarray) -> np.ndarray:
+    """What errors are shares of. A path that is far weaker than the others need not be known so well."""
+    sizes = scipy.ndimage.uniform_filter1d(abs(values), 3, axis=0, mode="nearest")
+    scales = np.multiply(*scales_of(np.median(sizes, axis=0)))
+    return np.maximum(sizes, _SETTINGS.weak * scales * (sizes / scales).max(axis=(1, 2), keepdims=True))
 
 
 def _scatter(response: FrequencyResponse) -> np.ndarray:
@@ -101,20 +140,33 @@ def _group_delays(points: Points) -> np.ndarray:
     lags, widths = -np.angle(points.values[1:] / points.values[:-1]), np.diff(abs(points.s))
     is_clear = abs(points.weights * points.values)[1:] > 5
     is_clear &= np.cumsum(scipy.ndimage.median_filter(abs(lags), (9, 1, 1)) > 2.5, axis=0) == 0
-    delays = np.zeros(lags.shape[1:])
+    delays = np.full(lags.shape[1:], np.inf)
     for row, column in np.ndindex(delays.shape):
         rows = np.flatnonzero(is_clear[:, row, column] & (widths > 0))
         rows = rows[np.argsort(lags[rows, row, column] / widths[rows])]
         if len(rows):
             middle = rows[np.searchsorted(np.cumsum(widths[rows]), widths[rows].sum() / 2)]
             delays[row, column] = lags[middle, row, column] / widths[middle]
-    return np.maximum(delays.min(axis=0), 0)
+    return np.maximum(np.nan_to_num(delays.min(axis=0), posinf=0), 0)
 
 
 def _criterion(points: Points, fit: Rational) -> float:
     """Schwarz's, for errors of unknown size."""
-    count, parameters = 2 * points.values.size, fit.order * (1 + points.values[0].size)
+    traces = points.values[0].size
+    count, parameters = 2 * traces * min(len(points.hertz), _SETTINGS.independent), fit.order * (1 + traces)
     return count * np.log(points.misfit(fit) + _SETTINGS.exact**2) + parameters * np.log(count)
+
+
+def _is_wild(points: Points, fit: Rational) -> bool:
+    """Poles beyond the band can fit a little more within it, at the price of any gain or sign out there."""
+    (low, high), beyond = points.hertz[[0, -1]], np.geomspace(5, 1000, 12)
+    first, later = abs(fit.response(low * np.array([1, 2])))
+    below = fit.response(low / beyond) / (fit.response(points.hertz[:1]) + 1e-300)
+    # Below a gain that falls from the start, as an integrator's does, a loop sees only that it is large.
+    is_flat = (later > first / np.sqrt(2)) & (first * points.weights[0] > 5)
+    is_wild = is_flat & ((abs(below) > _SETTINGS.growth) | (below.real < -1 / _SETTINGS.growth))
+    last = (abs(points.values) + 10 / points.weights)[points.hertz > high / 3].max(axis=0)
+    return bool(is_wild.any() or (abs(fit.response(high * beyond)) > _SETTINGS.growth * last).any())
 
 
 def _best(points: Points, delays: np.ndarray, most_order: int, *, stable: bool) -> Rational:
@@ -124,10 +176,11 @@ def _best(points: Points, delays: np.ndarray, most_order: int, *, stable: bool) 
             refined(points, relocated(points, poles, late, stable=stable), late)
             for poles, late in _starts(points, order, fits, delays)
         )
-        fits.append(min(tries, key=points.misfit))
-        best = min(fits, key=lambda fit: _criterion(points, fit))
+        fits.append(min(tries, key=lambda fit: (_is_wild(points, fit), points.misfit(fit))))
+        best = min(fits, key=lambda fit: (_is_wild(points, fit), _criterion(points, fit)))
         is_poor = points.misfit(best) > _SETTINGS.poor**2
-        if order >= best.order + _SETTINGS.patience * (1 + is_poor) or points.misfit(best) < 1e-2:
+        is_done = points.misfit(best) < 1e-2 or _unstable_poles(best) > _SETTINGS.most_unstable
+        if is_done or order >= best.order + _SETTINGS.patience * (1 + is_poor):
             break
     return best
 
