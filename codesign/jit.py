@@ -1,5 +1,6 @@
 """numba, as the inner loops use it: cached on disk, free of the GIL, and calling code by its address."""
 
+import gc
 import itertools
 import os
 import threading
@@ -13,6 +14,8 @@ import numpy as np
 from llvmlite import ir
 from numba.core import caching, cgutils, sigutils
 from numba.core.ccallback import CFunc
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
 from numba.extending import intrinsic
@@ -90,6 +93,46 @@ def _layout(kind: Any) -> tuple[Any, ...]:
     return str(kind), getattr(kind, "fields", ()), [_layout(part) for part in getattr(kind, "types", ())]
 
 
+class _Compiler(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        """Compiling makes millions of objects, and the garbage collector would keep walking through them."""
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if was_collecting:
+                gc.enable()
+
+
+class _ForCallers(JITCodeLibrary):
+    """Code that only runs as a part of its callers, which optimise it and make its machine code."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_dynamic_globals(self) -> None:
+        """Addresses would bar it from the cache. These are unused, and its callers are checked for any."""
+
+    def _finalize_specific(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # It keeps a copy.
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"
+        super()._finalize_specific()
+
+
+class _MergingCompiler(_Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _ForCallers(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
+
+
 class _Merged(CPUDispatcher):
     """A kernel without the wrapper through which Python calls it. Python gets a second one that has it."""
 
@@ -100,13 +143,18 @@ class _Merged(CPUDispatcher):
     def __call__(self, *arguments: Any) -> Any:
         return self._wrapped(*arguments)
 
+    def get_call_template(self, arguments: Any, named: Any) -> Any:
+        """numba would compile it again for each constant that it is given."""
+        return super().get_call_template(tuple(map(numba.types.unliteral, arguments)), named)
+
 
 def kernel(function: Callable[..., Any], *, inline: bool = False) -> Any:
     """Compile a function that allocates nothing. Reference counting would cost more than most of them do."""
     options: dict[str, Any] = {"error_model": "numpy", "nogil": True, "_nrt": False, "forceinline": inline}
     # A wrapper unpacks every array in the arguments, which takes longer to compile than most kernels do.
     options |= {"nopython": True, "no_cfunc_wrapper": True, "no_cpython_wrapper": inline}
-    compiled: Any = (_Merged if inline else CPUDispatcher)(function, {}, dict(options))
+    dispatcher, compiler = (_Merged, _MergingCompiler) if inline else (CPUDispatcher, _Compiler)
+    compiled: Any = dispatcher(function, {}, dict(options), pipeline_class=compiler)
     compiled._cache = _KeyedCache(function, options)
     return compiled
 
@@ -128,7 +176,7 @@ def c_function(signature: str) -> Callable[[Callable[..., Any]], Callable[[], An
 def compile_for_c(function: Callable[..., Any], signature: str, *, inline: bool = False) -> Any:
     """As `numba.cfunc` does, which would compile before it could be given a cache."""
     options = {"error_model": "numpy", "forceinline": inline}
-    compiled: Any = CFunc(function, sigutils.normalize_signature(signature), locals={}, options=dict(options))
+    compiled: Any = CFunc(function, sigutils.normalize_signature(signature), {}, dict(options), _Compiler)
     compiled._cache = _KeyedCache(function, options)
     compiled.compile()
     return compiled

@@ -1,5 +1,6 @@
 """What is asked of numba's internals. The cache's keys are tested in test_keys.py."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -52,6 +53,12 @@ def test_a_merged_kernel_has_no_wrapper_and_python_can_still_call_it():
     assert doubled_twice(3) == 12
     assert "cpython" not in doubled.inspect_llvm(doubled.signatures[0])
     assert doubled(3) == 6
+
+
+def test_a_merged_kernel_is_compiled_once_for_all_constants_and_the_collector_runs_again():
+    tripled = kernel_inline(lambda value: 3 * value)
+    assert kernel(lambda value: tripled(1) + tripled(2) + tripled(value))(4) == 21
+    assert (len(tripled.signatures), gc.isenabled()) == (1, True)
 
 
 def test_a_kernel_counts_no_references_and_so_cannot_allocate():

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from codesign.jit import kernel
+from codesign.jit import kernel_inline
 
 #: None switches every random input off.
 Seed = int | Sequence[int] | None
@@ -20,7 +20,7 @@ def seed_key(seed: int | Sequence[int]) -> np.uint64:
     return np.random.SeedSequence(seed, spawn_key=(1,)).generate_state(1, np.uint64)[0]
 
 
-@kernel
+@kernel_inline
 def _random_word(key: np.uint64, count: int) -> np.uint64:
     word = np.uint64(key) + np.uint64(count + 1) * _INCREMENT
     word = (word ^ (word >> np.uint64(30))) * _MULTIPLIERS[0]
@@ -28,7 +28,7 @@ def _random_word(key: np.uint64, count: int) -> np.uint64:
     return word ^ (word >> np.uint64(31))
 
 
-@kernel
+@kernel_inline
 def normal_draw(key: np.uint64, stream: int, count: int) -> float:
     """A stream's standard normal number at a count, by Box and Muller's transform."""
     word = _random_word(_random_word(key, stream), count)

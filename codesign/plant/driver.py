@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from codesign.design import Actuator
-from codesign.jit import kernel, kernel_inline
+from codesign.jit import kernel_inline
 from codesign.plant.dac import dac_output, is_at_level, write_dac
+from codesign.plant.on_demand import kernel_on_demand
 
 #: `start` is y at the DAC's last write, and `rate` is 1 / lag.
 DRIVER = np.dtype([(name, "f8") for name in ("gain", "offset", "low", "high", "lag", "rate", "start")])
@@ -30,7 +31,7 @@ def driver_records(actuators: Iterable[Actuator]) -> np.ndarray:
     return np.array(rows, DRIVER)
 
 
-@kernel
+@kernel_on_demand
 def _follow_ramp_and_tail(driver: Any, dac: Any, elapsed: float) -> float:
     on_ramp = min(elapsed, dac.ramp_time)
     behind = dac.start - dac.slope * driver.lag
@@ -62,7 +63,7 @@ def driver_output(driver: Any, y: float) -> float:
     return min(max(driver.gain * y + driver.offset, driver.low), driver.high)
 
 
-@kernel
+@kernel_inline
 def input_at(driver: Any, dac: Any, elapsed: float) -> float:
     """What the plant gets, `elapsed` after the DAC's last write."""
     return driver_output(

@@ -76,13 +76,6 @@ def stage_state(work: np.ndarray, state: int, step: float, weights: Any) -> floa
 
 
 @kernel_inline
-def _slope(world: Any, time: float, node: int, state_row: int, slope_row: int) -> None:
-    work = world.work
-    arguments = (time, work[state_row], world.node_inputs[node], world.parameters, work[slope_row])
-    call_address(world.status[0].derivatives, arguments)
-
-
-@kernel_inline
 def error_rate(work: np.ndarray, state: int) -> float:
     """A state's error in each second of a step, as a share of its size."""
     error, size = 0.0, abs(work[TRIAL, state])
@@ -93,12 +86,14 @@ def error_rate(work: np.ndarray, state: int) -> float:
 
 
 @kernel_inline
-def _stage(world: Any, time: float, step: float, weights: Any) -> None:
-    work, node = world.work, min(len(weights), NODES) - 1
+def _stage(plant: Any, time: float, step: float, weights: Any) -> None:
+    """It gets only a few of the world's arrays, since each one passed takes time to compile."""
+    (derivatives, work, inputs, parameters), node = plant, min(len(weights), NODES) - 1
     for state in range(work.shape[1]):
         short_loop()
         work[TRIAL, state] = stage_state(work, state, step, weights)
-    _slope(world, time + NODE_TIMES[node] * step, node, TRIAL, SLOPE + len(weights))
+    slope = work[SLOPE + len(weights)]
+    call_address(derivatives, (time + NODE_TIMES[node] * step, work[TRIAL], inputs[node], parameters, slope))
 
 
 @kernel_inline
@@ -106,12 +101,13 @@ def _try_explicit(world: Any, step: float) -> float:
     """Put the state after a step in TRIAL, and return its error as a share of what is allowed."""
     time, worst = world.status[0].time, 0.0
     set_node_inputs(world, time, step)
-    _stage(world, time, step, WEIGHTS[0])
-    _stage(world, time, step, WEIGHTS[1])
-    _stage(world, time, step, WEIGHTS[2])
-    _stage(world, time, step, WEIGHTS[3])
-    _stage(world, time, step, WEIGHTS[4])
-    _stage(world, time, step, WEIGHTS[5])
+    plant = world.status[0].derivatives, world.work, world.node_inputs, world.parameters
+    _stage(plant, time, step, WEIGHTS[0])
+    _stage(plant, time, step, WEIGHTS[1])
+    _stage(plant, time, step, WEIGHTS[2])
+    _stage(plant, time, step, WEIGHTS[3])
+    _stage(plant, time, step, WEIGHTS[4])
+    _stage(plant, time, step, WEIGHTS[5])
     for state in range(world.work.shape[1]):
         short_loop()
         worst = max(worst, error_rate(world.work, state))
@@ -187,7 +183,8 @@ def next_stop(world: Any, until: float) -> float:
     while True:
         if status.slope_is_stale:
             set_inputs(world, status.time)
-            _slope(world, status.time, NODES - 1, STATE, SLOPE)
+            arguments = status.time, world.work[STATE], world.inputs, world.parameters, world.work[SLOPE]
+            call_address(status.derivatives, arguments)
             status.slope_is_stale = False
         stop = status.next_jump if status.next_jump < until - SAME_TIME * status.period else until
         if status.time < stop and not status.escaped:

@@ -194,7 +194,7 @@ def _next_stop(world: Any, until: float, commands: np.ndarray, issued: int) -> f
     return ARRIVED
 
 
-@kernel
+@kernel_inline
 def _advance_map(world: Any, update: int, commands: np.ndarray) -> None:
     """A discrete plant was learned from commands to readings, so it holds the converters' delays itself."""
     status = world.status[0]
