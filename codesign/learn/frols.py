@@ -89,13 +89,14 @@ def exchanged(
     Then one column is put in place of several, for as long as that lowers the criterion: picking one at a
     time can spell a*b as a**2 + b**2 - (a - b)**2, of which no part is needless.
     """
-    kept, least = _pruned(columns, outputs, picked, forced)
+    kept, least = _pruned(_Reduced.of(columns, outputs, picked), picked, forced)
     while len(kept) > forced + 1:
-        trials = []
-        for place, index in list(enumerate(_substitutes(columns, outputs, kept)))[forced:]:
+        trials, substitutes = [], _substitutes(columns, outputs, kept)
+        reduced = _Reduced.of(columns, outputs, [*kept, *substitutes])
+        for place, index in list(enumerate(substitutes))[forced:]:
             others = (*kept[:place], *kept[place + 1 :])
             if index not in kept and not veto(index, others):
-                trials.append(_pruned(columns, outputs, (*others, index), forced))
+                trials.append(_pruned(reduced, (*others, index), forced))
         better = [trial for trial in trials if len(trial[0]) < len(kept) and trial[1] < least]
         if not better:
             break
@@ -110,17 +111,31 @@ def eliminations(
 
     With them come the relative RMS errors of the first `forced`, which stay, and then with each more.
     """
-    sets, errors = zip(*_backward_elimination(columns, output, picked, forced), strict=True)
+    sets, errors = zip(
+        *_backward_elimination(_Reduced.of(columns, output, picked), picked, forced), strict=True
+    )
     order = dict.fromkeys(index for kept in reversed(sets) for index in kept)
     return list(order), np.maximum.accumulate(np.sqrt(np.ravel(errors) / len(columns)))[::-1]
 
 
-def _pruned(
-    columns: np.ndarray, outputs: np.ndarray, picked: Sequence[int], forced: int
-) -> tuple[tuple[int, ...], float]:
+class _Reduced(NamedTuple):
+    """Some columns by their index, and the outputs, at unit RMS and as a QR triangle of so many `rows`."""
+
+    columns: dict[int, np.ndarray]
+    outputs: np.ndarray
+    rows: int
+
+    @classmethod
+    def of(cls, columns: np.ndarray, outputs: np.ndarray, wanted: Sequence[int]) -> "_Reduced":
+        places = list(dict.fromkeys(wanted))
+        both = triangle(_unit_rms(np.column_stack([columns[:, places], outputs])))
+        return cls(dict(zip(places, both.T, strict=False)), both[:, len(places) :], len(columns))
+
+
+def _pruned(reduced: _Reduced, picked: Sequence[int], forced: int) -> tuple[tuple[int, ...], float]:
     """The best set that backward elimination passes, and its criterion."""
-    rows, best, least = len(columns), tuple(picked), np.inf
-    for kept, errors in _backward_elimination(columns, outputs, picked, forced):
+    rows, best, least = reduced.rows, tuple(picked), np.inf
+    for kept, errors in _backward_elimination(reduced, picked, forced):
         if (criterion := _criterion(errors + _DEPENDENT * rows, rows, len(kept))) <= least:
             best, least = kept, criterion
         if len(best) - len(kept) >= _LOOK_AHEAD:
@@ -129,28 +144,37 @@ def _pruned(
 
 
 def _backward_elimination(
-    columns: np.ndarray, outputs: np.ndarray, picked: Sequence[int], forced: int
+    reduced: _Reduced, picked: Sequence[int], forced: int
 ) -> Iterator[tuple[tuple[int, ...], np.ndarray]]:
     """Drop the least useful column until only the `forced` are left: each set, with its squared errors."""
-    both = triangle(_unit_rms(np.column_stack([columns[:, list(picked)], outputs])))
-    features, reduced = both[:, : len(picked)], both[:, len(picked) :]
+    both = triangle(np.column_stack([*(reduced.columns[index] for index in picked), reduced.outputs]))
+    features, outputs = both[:, : len(picked)], both[:, len(picked) :]
     kept = list(range(len(picked)))
     while True:
-        inverse = np.linalg.pinv(features[:, kept], rcond=1e-14)
-        weights = inverse @ reduced
-        errors = _energies(reduced - features[:, kept] @ weights)
+        inverse = _pseudo_inverse(features[:, kept])
+        weights = inverse @ outputs
+        errors = _energies(outputs - features[:, kept] @ weights)
         yield tuple(picked[index] for index in kept), errors
         if len(kept) <= forced:
             return
         rises = weights**2 / np.maximum(_energies(inverse.T), 1e-300)[:, None]
-        without = errors + _DEPENDENT * len(columns) + rises[forced:]
+        without = errors + _DEPENDENT * reduced.rows + rises[forced:]
         del kept[forced + int(np.argmin(np.log(without).sum(axis=1)))]
+
+
+def _pseudo_inverse(columns: np.ndarray) -> np.ndarray:
+    """Where they are clearly independent, a QR decomposition is several times quicker than the SVD."""
+    basis, upper = np.linalg.qr(columns)
+    sizes = abs(np.diag(upper))
+    if 0 < len(sizes) == columns.shape[1] and sizes.min() > _STALE * sizes.max():
+        return np.linalg.inv(upper) @ basis.T
+    return np.linalg.pinv(columns, rcond=1e-14)
 
 
 def _substitutes(columns: np.ndarray, outputs: np.ndarray, kept: Sequence[int]) -> list[int]:
     """For each kept column, the other one that would best take its place."""
     columns, outputs = _unit_rms(columns), _unit_rms(outputs.reshape(len(columns), -1))
-    inverse = np.linalg.pinv(columns[:, list(kept)], rcond=1e-14)
+    inverse = _pseudo_inverse(columns[:, list(kept)])
     # Each row is the direction that the fit loses with one column.
     lost = inverse / np.sqrt(np.maximum(_energies(inverse.T), 1e-300))[:, None]
     parts, residual = (part - columns[:, list(kept)] @ (inverse @ part) for part in (columns, outputs))

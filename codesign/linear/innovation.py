@@ -48,6 +48,13 @@ class InnovationModel:
         """The `a` of the Kalman filter, which reads y in place of e."""
         return self.a - self.k @ self.c
 
+    def predictor_powers(self, count: int, faded: float = -1.0) -> np.ndarray:
+        """From the zeroth: at least `count`, unless all of one has `faded` to so little."""
+        powers = np.eye(self.order)[None]
+        while len(powers) < count and abs(powers[-1]).max() > faded:
+            powers = np.concatenate([powers, powers @ (powers[-1] @ self.predictor)])
+        return powers
+
     @property
     def plant(self) -> StateSpace:
         """From u to y. After x come the inputs on their way: of each in turn, the newest first."""

@@ -83,7 +83,9 @@ class Normal(NamedTuple):
 def predicted_states(model: InnovationModel, data: Data) -> np.ndarray:
     """The Kalman filter's. It starts each stretch as if the first row had stood for ever."""
     drives = data.inputs @ model.b.T + data.outputs @ model.k.T + model.drive
-    return _filtered(model.predictor, drives[:, None], data.starts)[:, 0]
+    states = np.empty(drives.shape)
+    _filter(model.predictor, np.ones((len(drives), 1)), drives, data.starts, states)
+    return states
 
 
 def evaluated(model: InnovationModel, data: Data) -> Fit | None:
@@ -95,7 +97,7 @@ def evaluated(model: InnovationModel, data: Data) -> Fit | None:
         errors = data.outputs[rows] - states[rows] @ model.c.T
         states[rows] += powers @ (fitting @ np.linalg.solve(model.root, errors.T).T.ravel())
     errors = data.outputs - states @ model.c.T
-    counted = errors[data.counted]
+    counted = errors.compress(data.counted, axis=0)
     variances = counted.T @ counted / len(counted)
     root = np.linalg.cholesky(variances + np.diag(_LEAST_ERROR**2 + 1e-12 * np.diag(variances)))
     return Fit(replace(model, root=root), 2 * len(counted) * np.log(np.diag(root)).sum(), states, errors)
@@ -105,9 +107,8 @@ def _transients(model: InnovationModel, data: Data) -> Iterator[tuple[slice, np.
     """For each short stretch: the predictor's powers, and what gives a first state from whitened errors."""
     if not (stretches := data.short_stretches):
         return
-    powers, longest = np.eye(model.order)[None], max(rows.stop - rows.start for rows in stretches)
-    while len(powers) < longest and abs(powers[-1]).max() > _FADED:
-        powers = np.concatenate([powers, powers @ (powers[-1] @ model.predictor)])
+    longest = max(rows.stop - rows.start for rows in stretches)
+    powers = model.predictor_powers(longest, _FADED)
     seen = np.linalg.solve(model.root, model.c) @ powers[:longest]
     sums = np.cumsum(seen.transpose(0, 2, 1) @ seen, axis=0)
     for rows in stretches:
@@ -161,41 +162,46 @@ def normal_equations(fit: Fit, data: Data) -> Normal:
     model, predictions = fit.model, data.outputs - fit.errors
     signals = np.column_stack([data.inputs, np.ones(len(predictions)), predictions, fit.errors])
     whitening = np.linalg.inv(model.root)
-    # The transposed predictor gives the slopes in a whole column of weights at once.
-    slopes = [
-        _filtered(model.predictor.T, signals[:, :, None] * row, data.starts) for row in whitening @ model.c
-    ]
-    columns = np.stack(
-        [
-            np.hstack([each.reshape(len(signals), -1), np.kron(row, predictions)])
-            for each, row in zip(slopes, whitening, strict=True)
-        ],
-        axis=1,
-    )
+    outputs, weights = len(whitening), signals.shape[1] * model.order
+    slopes = np.empty((outputs, len(signals), weights + outputs**2))
+    for own, row in zip(slopes, whitening, strict=True):
+        # The transposed predictor gives the slopes in a whole column of weights at once.
+        _filter(model.predictor.T, signals, (row @ model.c)[None], data.starts, own)
+        own[:, weights:] = predictions @ np.kron(row, np.eye(outputs))
+    columns = slopes.transpose(1, 0, 2)
     for rows, powers, fitting in _transients(model, data):
         columns[rows] -= whitening @ model.c @ powers @ (fitting @ columns[rows].reshape(len(fitting.T), -1))
-    columns = columns[data.counted].reshape(-1, columns.shape[2])
-    hessian, gradient = columns.T @ columns, (fit.errors[data.counted] @ whitening.T).ravel() @ columns
+    slopes[:, ~data.counted] = 0.0
+    stacked = slopes.reshape(-1, slopes.shape[2])
+    hessian, gradient = stacked.T @ stacked, (whitening @ fit.errors.T).ravel() @ stacked
     units = 1 / np.sqrt(np.diag(hessian) + 1e-30)
     return Normal(hessian * np.outer(units, units), gradient * units, units)
 
 
-def _filtered(a: np.ndarray, drives: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """x(i+1) = a x(i) + drive(i), by row, signal and state."""
-    states = np.empty(drives.shape)
-    states[starts] = drives[starts] @ np.linalg.inv(np.eye(len(a)) - a).T
-    _recur(np.ascontiguousarray(a.T), np.ascontiguousarray(drives), starts, states)
-    return states
+def _filter(
+    a: np.ndarray, signals: np.ndarray, drives: np.ndarray, starts: np.ndarray, into: np.ndarray
+) -> None:
+    """x(i+1) = a x(i) + drive(i) signal(i), for each signal side by side. One row of `drives` serves all."""
+    first = np.flatnonzero(starts)
+    steady = drives.take(first, axis=0, mode="clip") @ np.linalg.inv(np.eye(len(a)) - a).T
+    into[first, : signals.shape[1] * len(a)] = (signals[first, :, None] * steady[:, None]).reshape(
+        len(first), -1
+    )
+    _recur(*map(np.ascontiguousarray, (a, signals, drives)), starts, into)
 
 
 @kernel
-def _recur(transposed: np.ndarray, drives: np.ndarray, starts: np.ndarray, states: np.ndarray) -> None:
-    order = len(transposed)
+def _recur(
+    a: np.ndarray, signals: np.ndarray, drives: np.ndarray, starts: np.ndarray, states: np.ndarray
+) -> None:
+    order = len(a)
     for row in range(1, len(states)):
         if not starts[row]:
-            for signal in range(states.shape[1]):
+            drive = drives[min(row, len(drives)) - 1]
+            for signal in range(signals.shape[1]):
+                old, new = states[row - 1, signal * order :], states[row, signal * order :]
                 for state in range(order):
-                    total = drives[row - 1, signal, state]
+                    total = drive[state] * signals[row - 1, signal]
                     for source in range(order):
-                        total += transposed[source, state] * states[row - 1, signal, source]
-                    states[row, signal, state] = total
+                        total += a[state, source] * old[source]
+                    new[state] = total

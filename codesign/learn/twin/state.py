@@ -80,9 +80,7 @@ class State:
         model, first = self.model, np.arange(len(errors)) == 0
         late = np.column_stack(list(map(delayed, (inputs - model.input_levels).T, model.dead)))
         states = predicted_states(model, Data(late, errors, model.dead, first, ~first))
-        powers = np.eye(model.order)[None]
-        while len(powers) < min(len(states), _LEARNING):
-            powers = np.vstack([powers, powers @ (powers[-1] @ model.predictor)])
+        powers = model.predictor_powers(min(len(states), _LEARNING))
         early = states[: len(powers)]
         powers = powers[: len(early)]
         early += powers @ (self.rest - early[0])
