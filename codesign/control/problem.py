@@ -164,6 +164,11 @@ class Problem:
     def tuner(self) -> Tuner:
         return Tuner(self.rig, self.ideal, self.reference, max(self.dead_times.values()))
 
+    @property
+    def needs_tuning(self) -> bool:
+        """With several actuators, it takes many times as long as the linear design that is best anyway."""
+        return not (self.is_linear and len(self.design.actuators) > 1)
+
     def judge(self, draw: int = 0) -> Callable[[Law], float]:
         """Gives a law's RMS error on one probe, in amplitudes of the target."""
         return self.rig.judge(self.ideal, self.reference, draw)

@@ -31,7 +31,7 @@ class LinearLaw(NamedTuple):
 
     def fraction(self, delays: np.ndarray, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """N and D at each frequency, such that D u = N y. `delays` is `delay_factors(lags, frequencies)`."""
-        readings, commands = np.tensordot(delays, self.readings, 1), np.tensordot(delays, self.commands, 1)
+        readings, commands = _summed(delays, self.readings), _summed(delays, self.commands)
         actuators, order = self.c.shape
         if order:
             of_v = StateSpace(
@@ -41,7 +41,7 @@ class LinearLaw(NamedTuple):
                 np.eye(actuators, actuators + order),
             ).response(frequencies)
             readings, commands = of_v @ readings, of_v @ commands
-        summing = 1 / np.expm1(2j * np.pi * frequencies)
+        summing = -0.5 - 0.5j / np.tan(np.pi * frequencies)  # That is 1 / (z - 1).
         return readings + summing[:, None, None] * self.integral, np.eye(actuators) - commands
 
     def state_space(self) -> StateSpace:
@@ -61,6 +61,11 @@ class LinearLaw(NamedTuple):
             readings[0, :actuators],
         )
         return StateSpace(a + fed_back @ c, b + fed_back @ d, c, d)
+
+
+def _summed(weights: np.ndarray, stack: np.ndarray) -> np.ndarray:
+    """`np.tensordot`, without the overhead that a search would pay thousands of times."""
+    return (weights @ stack.reshape(len(stack), -1)).reshape(len(weights), *stack.shape[1:])
 
 
 def delay_factors(lags: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
@@ -105,7 +110,7 @@ class Slopes:
         if law.state:
             weights, a, c = scipy.linalg.block_diag(weights, law.state.b), law.state.a, law.state.c
         scale = gains / np.append(gains[sensors:], np.ones(len(a)))[:, None]
-        taps = np.tensordot(weights, self._slopes, 1).transpose(1, 0, 2) * scale
+        taps = _summed(weights, self._slopes).transpose(1, 0, 2) * scale
         integral = np.zeros((len(design.actuators), sensors))
         integral[:, design.control_columns] = law.integral
         integral *= scale[: len(c), :sensors]

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from codesign.data import Recording
-from codesign.datapath.program import STATUS_OUTPUTS
+from codesign.datapath.program import STATUS_OUTPUTS, run_rows
 from codesign.design import Design
+from codesign.jit import arrays_in
 from codesign.plant import Dynamics, make_world, restart
 from codesign.sim.engines import FastEngine
 from codesign.sim.float_engine import FloatEngine
@@ -83,11 +84,14 @@ class Simulator:
         self._readings = np.zeros((updates, len(sensors)), np.int64)
         self._commands, self._applied = np.zeros((2, updates, len(actuators)), np.int64)
         self._inputs: dict[tuple[int, int], np.ndarray] = {}
+        #: The world's arrays at switch-on, once a run has got there. A plant in Python may hold more.
+        self._at_switch_on: list[np.ndarray] = []
+        self._is_resumable = plant.thread_safe
 
     def copy(self) -> "Simulator":
         """One that can run at the same time."""
         other, records = copy(self), (self._readings, self._commands, self._applied)
-        other._readings, other._commands, other._applied = map(np.zeros_like, records)
+        other._readings, other._commands, other._applied = map(np.copy, records)
         other._world = self._new_world()
         other._inputs = {key: rows.copy() for key, rows in self._inputs.items()}
         return other
@@ -100,8 +104,7 @@ class Simulator:
     def run(
         self, engine: FloatEngine | FastEngine, lookahead: int, features: np.ndarray | None = None
     ) -> Trajectory:
-        """Run an engine that was just reset. A float engine can fill `features`, a row an update."""
-        restart(self._world, list(self.scenario.seed))
+        """Run an engine that was just reset. A float engine can fill `features`, from switch-on."""
         stretch = Stretch(
             self._world,
             cursor_at(0, len(self._readings), engine.address),
@@ -116,12 +119,33 @@ class Simulator:
         )
         if features is not None and isinstance(engine, FloatEngine):
             stretch = stretch._replace(watched=engine.feature_values, log=features)
-        run_alone(stretch)
-        done = stretch.updates_done
+        self._reach_switch_on(stretch)
+        done = self._advance(stretch, len(self._readings))
         readings = self._sensors[0] + self._sensors[1] * self._readings[:done]
         commands = self._actuators[0] + self._actuators[1] * self._commands[:done]
         errors = readings[:, self._controlled] - self.scenario.targets[:done]
         return Trajectory(readings, commands, errors, done < len(self._readings))
+
+    def _reach_switch_on(self, stretch: Stretch) -> None:
+        """Until then the commands rest. So the plant is run once, and later engines only get its readings."""
+        start = min(self.scenario.start, len(self._readings))
+        if self._at_switch_on:
+            outputs = np.zeros((start, len(stretch.outputs)), np.int64)
+            run_rows(int(stretch.cursor["controller"][0]), stretch.memory, stretch.inputs[:start], outputs)
+            for array, kept in zip(arrays_in(self._world), self._at_switch_on, strict=True):
+                array[...] = kept
+            stretch.cursor["update"] = start
+            return
+        restart(self._world, list(self.scenario.seed))
+        if self._advance(stretch, start) == start and self._is_resumable:
+            self._at_switch_on = [array.copy() for array in arrays_in(self._world)]
+
+    def _advance(self, stretch: Stretch, stop: int) -> int:
+        """Gives the updates that are done."""
+        if not self._world.status["escaped"][0]:
+            stretch.cursor["stop"] = stop
+            run_alone(stretch)
+        return stretch.updates_done
 
     def recording(self, outcome: Trajectory) -> Recording:
         columns = np.hstack([outcome.readings, outcome.commands]).T

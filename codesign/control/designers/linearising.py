@@ -44,7 +44,7 @@ _SETTINGS = _Settings()
 def propose(problem: Problem) -> list[Proposal]:
     # A linear plant needs these only as a start for tuning, where no PID is one.
     has_start = any(each.use is Use.START for each in problem.proposals)
-    if problem.is_linear and (has_start or len(problem.design.actuators) > 1):
+    if not problem.needs_tuning or (problem.is_linear and has_start):
         return []
     fits = [_proposal(problem, Use.FALLBACK, model) for model in _fits(problem)]
     judge = problem.judge(FINAL_DRAW)

@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from codesign.control.search.objective import CLEARANCE, Evaluation, Objective, margin_penalty
+from codesign.control.search.superposition import superposed
 from codesign.law.curve import Curve
 from codesign.law.law import Law
 
@@ -52,13 +53,14 @@ class Tuned(NamedTuple):
 
 def tuned(objective: Objective, law: Law, iterations: int, directions: Directions | None = None) -> Tuned:
     """The law after at most this many iterations. One that loses the plant has an infinite cost."""
-    features = np.zeros((len(objective.scenario.targets), len(law.features)))
+    features = np.zeros((len(objective.rig.plants), len(objective.scenario.targets), len(law.features)))
     current, damping, local = objective.evaluate(law, features), STEPS.damping, None
     if current is None:
         return Tuned(law, np.inf)
     for _ in range(iterations):
         before = current
-        local = LocalModel(objective, _Parameters(objective, law, current, features, directions), current)
+        parameters = _Parameters(objective, law, current, features[0], directions)
+        local = LocalModel(objective, parameters, current, features)
         for _ in range(STEPS.tries):
             change, promised = local.minimum(damping)
             trial, seen = local.parameters.law_at(change), np.zeros_like(features)
@@ -70,7 +72,7 @@ def tuned(objective: Objective, law: Law, iterations: int, directions: Direction
                 break
         if before.cost - current.cost < STEPS.converged:
             break
-    centred = law if law.state else _centred(objective, law, current, features)
+    centred = law if law.state else _centred(objective, law, current, features[0])
     if objective.is_retuning:  # With little gain, another constant can lose an unstable plant at switch-on.
         result = objective.evaluate(centred)
         centred = centred if result and result.cost < current.cost + STEPS.converged else law
@@ -80,7 +82,7 @@ def tuned(objective: Objective, law: Law, iterations: int, directions: Direction
 def _centred(objective: Objective, law: Law, evaluation: Evaluation, features: np.ndarray) -> Law:
     """The integrator's mean goes into the constant, so that it has little to make up after switch-on."""
     rows = np.concatenate([objective.parts[name] for name in ("wander", "hold")])
-    commands = evaluation.outcome.commands[rows]
+    commands = evaluation.outcomes[0].commands[rows]
     for index, name in enumerate(law.design.actuators):
         if name in law.curves:
             commands[:, index] = law.curves[name](commands[:, index])
@@ -165,10 +167,15 @@ def _bent(curve: Curve, change: np.ndarray) -> Curve:
 class LocalModel:
     """The objective near a law, with every residual and clearance taken as linear in the parameters."""
 
-    def __init__(self, objective: Objective, parameters: _Parameters, at: Evaluation) -> None:
+    def __init__(
+        self, objective: Objective, parameters: _Parameters, at: Evaluation, features: np.ndarray
+    ) -> None:
         self.parameters, self._weights = parameters, objective.weights
         self._margin_weight = objective.margin_weight
-        moved = objective.evaluate_all([parameters.law_at(unit) for unit in np.eye(parameters.count)])
+        moved = superposed(objective, parameters.law, at, features, parameters.weights)
+        moved += objective.evaluate_all(
+            [parameters.law_at(u) for u in np.eye(parameters.count)[len(moved) :]]
+        )
         near = [evaluation or at for evaluation in moved]
 
         def with_slopes(values: np.ndarray, others: list[np.ndarray]) -> np.ndarray:

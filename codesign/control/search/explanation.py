@@ -71,7 +71,7 @@ def _dead_time(model: Model) -> list[str]:
 
 def _choice(chosen: Candidate, trials: int, rig: Rig) -> str:
     model, law = chosen.model, chosen.model.tuned
-    why = f"the best balance of error, margins and size in {trials:,} closed-loop runs on {rig.name}"
+    why = f"the best balance of error, margins and size in {trials:,} closed-loop trials on {rig.name}"
     if chosen.captured is None:
         why = "a plain design that was fitted to the recordings alone, since the twin was no guide"
     if form := chosen.proposal.form:

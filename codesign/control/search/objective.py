@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cached_property
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from codesign.law.law import Law, target_of
 from codesign.law.linearised import Slopes, delay_factors
 from codesign.law.model import within_preview
 from codesign.linear.disk import balanced, largest_singular_values
-from codesign.linear.stacks import inverse, product
+from codesign.linear.stacks import determinant, inverse, product
 from codesign.sim.engines import FastEngine
 from codesign.sim.float_engine import FloatEngine
 from codesign.sim.simulator import Scenario, Simulator, Trajectory
@@ -143,8 +144,8 @@ class Evaluation(NamedTuple):
     characteristic: np.ndarray
     #: The most that a small load on each actuator moves a controlled variable, in its noise.
     load_gain: np.ndarray
-    #: The run on the first plant.
-    outcome: Trajectory
+    #: The run on each plant.
+    outcomes: list[Trajectory]
 
 
 class _Linear(NamedTuple):
@@ -197,7 +198,9 @@ class Objective:
         # Only in tuning: on a finished core's fresh noise, a law would pass these limits by chance.
         self._limits_steps = "jump" in self.parts and clocks is None
         self.gain_margin, self.is_retuning = USUAL_GAIN_MARGIN, False
-        self.runs = 0
+        self.runs, self.varies = 0, conditions.varies
+        #: How many times in a row superposition has missed a simulated run by far.
+        self.misses = 0
         self._engine: tuple[tuple, FloatEngine] | None = None
 
     def aim_at(self, gain_margin: float, start: Law) -> None:
@@ -212,19 +215,16 @@ class Objective:
     def evaluate(
         self, law: Law, features: np.ndarray | None = None, core: Core | None = None
     ) -> Evaluation | None:
-        """None if a loop is lost. The first plant's run fills `features`. A `core` runs for the law."""
-        loops = self._loops.evaluate(law)
-        if self._loops.is_unstable(loops.characteristic):
-            return None
+        """None if a loop is lost. Each plant's run fills a table of `features`. A `core` runs for the law."""
         runs = (
             trial.run(
                 self._float_engine(law) if core is None else FastEngine(core, trips=False),
                 law.lookahead,
-                None if index else features,
+                None if features is None else features[index],
             )
             for index, trial in enumerate(self._trials)
         )
-        return self._evaluation(law, loops, runs)
+        return self.evaluate_with(law, runs)
 
     def evaluate_all(self, laws: Sequence[Law]) -> list[Evaluation | None]:
         """What `evaluate` gives for each. The runs, which need no Python, go to the free cores."""
@@ -247,11 +247,15 @@ class Objective:
                     evaluations.append(self._finished(*started.popleft()))
         return evaluations + [self._finished(*each) for each in started]
 
+    def evaluate_with(self, law: Law, runs: Iterable[Trajectory]) -> Evaluation | None:
+        """With these runs, one on each plant. It takes no more of them once one is lost."""
+        loops = self._loops.evaluate(law)
+        return None if self._loops.is_unstable(loops.characteristic) else self._evaluation(law, loops, runs)
+
     def _finished(self, law: Law, loops: _Linear, runs: list[Future[Trajectory]]) -> Evaluation | None:
         return self._evaluation(law, loops, map(Future.result, runs)) if runs else None
 
     def _evaluation(self, law: Law, loops: _Linear, runs: Iterable[Trajectory]) -> Evaluation | None:
-        """It takes no more of the runs once one is lost."""
         more, clearances, characteristic, load_gain = loops
         blocks: list[np.ndarray] = []
         outcomes: list[Trajectory] = []
@@ -274,7 +278,7 @@ class Objective:
         if not np.isfinite(cost):
             return None
         return Evaluation(
-            cost, float(errors), blocks, clearances, roughness, characteristic, load_gain, outcomes[0]
+            cost, float(errors), blocks, clearances, roughness, characteristic, load_gain, outcomes
         )
 
     @cached_property
@@ -466,8 +470,7 @@ class _Loops:
         ]
         blocks.append(_as_residuals(commands * self._noise * self._white / self._spans[:, None]))
         load_gain = (abs(of_loads) / self._noise[self._controlled, None]).max(axis=(0, 1, 2))
-        determinant = characteristic[..., 0, 0] if len(self._spans) == 1 else np.linalg.det(characteristic)
-        return _Linear(blocks, clearances.ravel(), determinant.ravel(), load_gain)
+        return _Linear(blocks, clearances.ravel(), determinant(characteristic).ravel(), load_gain)
 
     def is_unstable(self, characteristic: np.ndarray) -> bool:
         """By Bode's integral: the mean logarithm of a stable loop's characteristic function is at most 0.
@@ -483,10 +486,12 @@ class _Loops:
         """For the loop through each actuator, with the others closed."""
         distance = (1 + loops) / self._radii[:, None, None]
         along = np.where(distance.real > 0, distance.real, distance.real / CLEARANCE.behind)
-        nearest = abs(loops) * np.exp(1j * np.maximum(abs(np.angle(-loops)) - self._turns, 0))
-        return np.minimum(
-            np.hypot(along, distance.imag / self._across), abs(1 - nearest) / CLEARANCE.when_delayed
-        )
+        # The real part of -loops, once a delay has turned it as near to 1 as it may.
+        sizes, turns = abs(loops), np.minimum(self._turns, np.pi)
+        turned = abs(loops.imag) * np.sin(turns) - loops.real * np.cos(turns)
+        turned = np.where(-loops.real >= sizes * np.cos(turns), sizes, turned)
+        delayed = np.maximum(1 + sizes**2 - 2 * turned, 0) / CLEARANCE.when_delayed**2
+        return np.sqrt(np.minimum(along**2 + (distance.imag / self._across) ** 2, delayed))
 
     def _disk_clearances(self, sensitivity: np.ndarray) -> np.ndarray:
         """For all loops at once: the disk margin, over what one loop has at the side of its oval."""
@@ -511,6 +516,8 @@ class _Loops:
             slopes = [Slopes(law, response.values) for response in self._responses]
             self._slopes = shape, slopes, delay_factors(slopes[0].lags, self._frequencies)
         _, slopes, delays = self._slopes
+        if not (has_products or law.curves or any(np.isfinite(s.limits).any() for s in law.signals.values())):
+            return repeat(slopes[0].of(law).fraction(delays, self._frequencies), len(slopes))
         return (each.of(law).fraction(delays, self._frequencies) for each in slopes)
 
 

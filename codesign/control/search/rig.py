@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import cycle, islice
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -68,6 +69,10 @@ class Rig:
     seed: int
     #: The most updates for which a plant is left to itself before a trial, unless capture is on trial.
     patience: int = LENGTHS.latest_start
+    #: Trials that have run the free plant already. Each entry keeps alive the objects whose ids are its key.
+    _switch_ons: dict[tuple, tuple[list[Simulator], Reference]] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
 
     @property
     def is_twin(self) -> bool:
@@ -191,24 +196,34 @@ class Rig:
         self, law: Law, reference: Reference, tries: int, settling: int, *, disturbed: bool = True
     ) -> np.ndarray:
         """The RMS error in amplitudes, `settling` updates after each of many switch-ons of the free plant."""
-        rng, engine, errors = np.random.default_rng([self.seed, _CAPTURE]), FloatEngine(law), []
-        table = probe(reference, rng, LENGTHS.probe)
-        for plant in islice(cycle(self.plants), tries):
-            start = replace(self, patience=LENGTHS.latest_start).start(rng)
-            rows = rng.integers(len(table)) + np.arange(start + settling + LENGTHS.settling)
-            scenario = Scenario(
-                table.take(rows % len(table), axis=0),
-                start,
-                [int(rng.integers(2**32))],
-                disturbances=disturbed,
-            )
+        engine, errors, key = (
+            FloatEngine(law),
+            [],
+            (id(law.design), id(reference), tries, settling, disturbed),
+        )
+        if key not in self._switch_ons:
+            scenarios = self._switched_on(reference, tries, settling, disturbed=disturbed)
+            trials = list(map(partial(Simulator, law.design), cycle(self.plants), scenarios))
+            self._switch_ons[key] = trials, reference
+        for trial in self._switch_ons[key][0]:
             engine.load(law)
-            outcome = Simulator(law.design, plant, scenario).run(engine, law.lookahead)
+            outcome, start = trial.run(engine, law.lookahead), trial.scenario.start
             left = outcome.errors[start + settling :] / reference.amplitude
             if not (outcome.escaped or self.design.controller.integral):  # An offset is then to be expected.
                 left -= left.mean(axis=0)
             errors.append(math.inf if outcome.escaped else rms(left))
         return np.array(errors)
+
+    def _switched_on(
+        self, reference: Reference, tries: int, settling: int, *, disturbed: bool
+    ) -> Iterator[Scenario]:
+        rng = np.random.default_rng([self.seed, _CAPTURE])
+        table = probe(reference, rng, LENGTHS.probe)
+        for _ in range(tries):
+            start = replace(self, patience=LENGTHS.latest_start).start(rng)
+            rows = rng.integers(len(table)) + np.arange(start + settling + LENGTHS.settling)
+            seed = [int(rng.integers(2**32))]
+            yield Scenario(table.take(rows % len(table), axis=0), start, seed, disturbances=disturbed)
 
     def record_under(
         self, law: Law, reference: Reference, draw: int, fit: Model | None = None

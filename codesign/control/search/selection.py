@@ -55,6 +55,7 @@ class _Search:
         self.design, self.reference = self.rig.design, problem.reference
         #: Beside the constant.
         self.most_features = (self.design.controller.selection.max_terms or MAX_TERMS) - 1
+        self._objectives: dict[tuple[Objective, int], Objective] = {}
 
     def model(self) -> Model:
         problem, best = self.problem, self._completed(self._best())
@@ -78,13 +79,9 @@ class _Search:
 
     def _best(self) -> Candidate:
         """The best in fixed point, on a fresh run, of those that take hold at the most switch-ons."""
-        starts, as_they_are = self._proposed(Use.START), self._proposed(Use.CANDIDATE)
-        # With several actuators, tuning takes many times as long as the design that is already the best.
-        starts = [] if self.problem.is_linear and len(self.design.actuators) > 1 else starts
-        laws = self.tuner.developed([start.law for start in starts], self.most_features)
-        developed = [starts[place]._replace(law=law) for place, law in laws]
+        candidates = self._developed(self._proposed(Use.START) if self.problem.needs_tuning else [])
         self.problem.progress(0.9)
-        candidates = list(filter(None, map(self._candidate, developed + as_they_are)))
+        candidates += filter(None, map(self._candidate, self._proposed(Use.CANDIDATE)))
         if not self.problem.is_linear and (best := best_of(candidates)):
             candidates += self._combined(best)
         # A twin that is left to itself may go where the recordings say nothing, so a few misses mean little.
@@ -102,6 +99,16 @@ class _Search:
         if best is None:
             raise nothing_fits(self.design)
         return best
+
+    def _developed(self, starts: list[Proposal]) -> list[Candidate]:
+        """Only the most promising is developed, unless another beats all that became of it."""
+        laws = self.tuner.developed([start.law for start in starts], self.most_features)
+        tried = [(place, self._candidate(starts[place]._replace(law=law))) for place, law in laws]
+        candidates = [candidate for _, candidate in tried if candidate]
+        best = best_of(candidates)
+        if best and any(candidate is best and place != laws[0][0] for place, candidate in tried):
+            candidates += self._developed([best.proposal])
+        return candidates
 
     def _combined(self, best: Candidate) -> list[Candidate]:
         """A linear design that holds better in mid-range gets the best law's curves, and products."""
@@ -156,10 +163,9 @@ class _Search:
             if proposal.form or (smaller := self._smaller(law, core)) is None:
                 return None
             law = smaller
-        arguments = self.design, self.reference, objective.conditions, FINAL_DRAW, core.latency_clocks
         # The objective's run leaves no time for moves that a limit slows, so only the tasks meet those.
         free = core if model.constraints == plain.constraints else core_within_limits(plain) or core
-        result = Objective(self.rig, *arguments).evaluate(plain.law, core=free)
+        result = self._final_objective(objective, core.latency_clocks).evaluate(plain.law, core=free)
         hundredths = 100 * core.latency_clocks / self.design.timing.period_clocks
         price = EFFORT.price * size_of(law) + EFFORT.price_of_latency * hundredths
         cost, settling = (
@@ -167,6 +173,13 @@ class _Search:
             objective.conditions.settling,
         )
         return switched_on(model, proposal._replace(law=law), cost, self.rig, self.reference, settling)
+
+    def _final_objective(self, tuning: Objective, clocks: int) -> Objective:
+        """Between the real converters, and on fresh noise."""
+        if (tuning, clocks) not in self._objectives:
+            arguments = self.design, self.reference, tuning.conditions, FINAL_DRAW, clocks
+            self._objectives[tuning, clocks] = Objective(self.rig, *arguments)
+        return self._objectives[tuning, clocks]
 
     def _cost(self, result: Evaluation, core: Core) -> float:
         """Tuning looks at much that may happen, and aims past the margins. This goes by what is asked."""

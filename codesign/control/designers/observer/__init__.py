@@ -1,7 +1,8 @@
 """An observer and feedback of its state, designed on an innovation model of the plant and disturbances."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 
@@ -27,10 +28,12 @@ from codesign.units import show
 
 #: A plant is linear if large signals leave errors of at most this many times those of small ones.
 _LINEAR = 1.1
+#: In noise floors.
+_NEAR_NOISE = 3.0
 #: In cycles over the loop's delay.
 _SLOW_TONE = 0.1
-#: The gain margins of ever gentler designs, for a nonlinear plant that the usual one may lose at switch-on.
-_GENTLER = 2.9, 4.1
+#: The gain margins on the way to a gentler design, for a plant that the usual one may lose at switch-on.
+_GENTLER = 2.9 / 1.2, 2.9
 
 
 def propose(problem: Problem) -> list[Proposal]:
@@ -52,11 +55,9 @@ def propose(problem: Problem) -> list[Proposal]:
 
 
 def _first_that_holds(problem: Problem) -> Proposal | None:
-    models, is_linear = _identified(problem)
-    # Under a limit on overshoot it is still needed, for its feed-forward through a dead time.
-    is_spare = problem.proposals and problem.design.controller.overshoot is None
-    if is_spare and models and _has_sines_for_a_load(problem, models[0]):
+    if _is_spare(problem) and _leaves_little_to_gain(problem):
         return None
+    models, is_linear = _identified(problem)
     for synthesis in (_synthesis(problem, found) for found in models):
         if (best := synthesis.best()) and (proposal := _proposal(problem, synthesis, best)):
             objective = problem.tuner.objective
@@ -64,6 +65,25 @@ def _first_that_holds(problem: Problem) -> Proposal | None:
             problem.notes += _tones(problem.design, synthesis.setting)
             return proposal
     return None
+
+
+def _is_spare(problem: Problem) -> bool:
+    """Under a limit on overshoot it is still needed, for its feed-forward through a dead time."""
+    return bool(problem.proposals) and problem.design.controller.overshoot is None
+
+
+def _is_surely_nonlinear(problem: Problem) -> bool:
+    objective = problem.tuner.objective
+    return objective is not None and objective.conditions.is_complete and objective.conditions.varies
+
+
+def _leaves_little_to_gain(problem: Problem) -> bool:
+    """A PID is near the noise already, and what is left is for a nonlinear law."""
+    if problem.design.disturbances or not _is_surely_nonlinear(problem):
+        return False
+    floors = [sensor.noise_floor for sensor in problem.ideal.controls.values()] / problem.reference.amplitude
+    error = problem.judge()(problem.proposals[0].law) / np.exp(np.log(floors).mean())
+    return bool(error < _NEAR_NOISE)
 
 
 def _has_sines_for_a_load(problem: Problem, found: Identified) -> bool:
@@ -89,13 +109,11 @@ def _proposal(problem: Problem, synthesis: Synthesis, best: Compensator) -> Prop
             return
         with suppress(np.linalg.LinAlgError):
             again = Synthesis(synthesis.setting.across(objective.conditions.responses[0], curves))
-            compensator = again.best()
-            for margin in _GENTLER:
-                if compensator:
-                    yield as_law(compensator, again, problem.ideal, curves)
-                    compensator = again.for_gain_margin(
-                        again.for_gain_margin(compensator, margin / 1.2), margin
-                    )
+            if compensator := again.best():
+                yield as_law(compensator, again, problem.ideal, curves)
+                for margin in _GENTLER:
+                    compensator = again.for_gain_margin(compensator, margin)
+                yield as_law(compensator, again, problem.ideal, curves)
 
     return Proposal(Use.CANDIDATE, _with_prediction(problem, law), law, form, straightened)
 
@@ -119,7 +137,7 @@ def _synthesis(problem: Problem, found: Identified) -> Synthesis:
     return Synthesis(Setting(problem.rig.design, found.models, problem.reference, conditions))
 
 
-def _identified(problem: Problem) -> tuple[list[Identified], bool]:
+def _identified(problem: Problem) -> tuple[Iterable[Identified], bool]:
     """The better first; and whether the plant seems linear.
 
     Equations or a nonlinear twin are linearised by an experiment, once some law holds them.
@@ -130,21 +148,30 @@ def _identified(problem: Problem) -> tuple[list[Identified], bool]:
     ):
         return list(filter(None, [source.identified])), source.is_linear
     names = list(design.actuators), list(design.sensors)
-    large = (
-        source.identified if source.recordings else identify(unclipped(design, problem.recordings), *names)
-    )
+
+    @cache
+    def large() -> Identified | None:
+        return (
+            source.identified
+            if source.recordings
+            else identify(unclipped(design, problem.recordings), *names)
+        )
+
     tries = (linearised_recordings(problem.rig, law, problem.reference) for law in _holding(problem, large))
-    small = (recordings := next(filter(None, tries), None)) and identify(recordings, *names)
-    if not (large and small):
-        return list(filter(None, [small or large])), False
-    of_large, of_small = (np.linalg.norm(each.models[0].root, axis=1) for each in (large, small))
-    return [small, large], not source.recordings and bool(np.all(of_large < _LINEAR * of_small))
+    small = identify(recordings, *names) if (recordings := next(filter(None, tries), None)) else None
+    if (first := small or large()) is None or (_is_spare(problem) and _has_sines_for_a_load(problem, first)):
+        return [], False
+    models = filter(None, (get() for get in (lambda: small, large)))
+    if source.recordings or _is_surely_nonlinear(problem) or not (small and (other := large())):
+        return models, False
+    of_large, of_small = (np.linalg.norm(each.models[0].root, axis=1) for each in (other, small))
+    return models, bool(np.all(of_large < _LINEAR * of_small))
 
 
-def _holding(problem: Problem, rough: Identified | None) -> Iterator[Law]:
+def _holding(problem: Problem, large: Callable[[], Identified | None]) -> Iterator[Law]:
     """Laws that may hold the plant at the working point: the PID, a first LQG, and a steady command."""
     yield from (each.law for each in problem.proposals[:1])
-    if rough:
+    if rough := large():
         synthesis = _synthesis(problem, rough)
         if first := synthesis.rough():
             law = as_law(first, synthesis, problem.ideal)
