@@ -1,21 +1,26 @@
 """Checking what the public functions are given."""
 
 from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import numpy as np
 
 from codesign.control.constraints import fitted_on
 from codesign.design import Design
+from codesign.design.systems import is_system
 from codesign.errors import InputError
 from codesign.law import Model
 from codesign.learn.twin import Twin
 from codesign.plant import Dynamics
 from codesign.plant.function import Initial, PlantFunction, function_dynamics
+from codesign.plant.system import system_dynamics
 from codesign.study import identification
 from codesign.study.simulation import Result
 
+#: A linear system of python-control or `scipy.signal`.
+System = Any
 #: What stands in for the design's plant. A function needs `initial` too.
-Plant = Twin | PlantFunction | None
+Plant = Twin | PlantFunction | System | None
 
 _MAKERS = {Design: "load_design", Model: "train or load_model", Result: "simulate"}
 
@@ -37,10 +42,20 @@ def on_design(model: Model, design: Design | None) -> Model:
 def stand_in(
     design: Design, plant: Plant, initial: Initial | None
 ) -> AbstractContextManager[Dynamics | None]:
-    if callable(plant):
+    # python-control's objects can be called too, and each has a period.
+    if callable(plant) and not (hasattr(plant, "dt") and hasattr(plant, "ninputs")):
         return function_dynamics(design, plant, () if initial is None else initial)
     if initial is not None:
         raise InputError("initial is the state of a plant function; give plant=FUNCTION too, or leave it out")
-    if not isinstance(plant, Twin | None):
-        raise InputError("plant must be a function f(t, state, inputs) or a twin, such as identify(...).twin")
-    return nullcontext(None if plant is None else identification.dynamics_for(plant, design))
+    return nullcontext(None if plant is None else _dynamics_of(design, plant))
+
+
+def _dynamics_of(design: Design, plant: Twin | System) -> Dynamics:
+    if isinstance(plant, Twin):
+        return identification.dynamics_for(plant, design)
+    if is_system(plant):
+        return system_dynamics(design, plant)
+    raise InputError(
+        "plant must be a function f(t, state, inputs), a linear system of python-control or scipy.signal, "
+        "or a twin, such as identify(...).twin"
+    )

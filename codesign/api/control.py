@@ -10,14 +10,16 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from codesign.api.arguments import Plant, check_arguments, on_design, stand_in
+from codesign.api.arguments import Plant, System, check_arguments, on_design, stand_in
 from codesign.api.recordings import Samples, recordings_for
 from codesign.api.responses import as_response
 from codesign.control import training
 from codesign.data import Recording
 from codesign.design import DEFAULT_DESIGN, Design, load
 from codesign.design.document import Document
+from codesign.design.given import settings_for
 from codesign.design.load import Settings
+from codesign.design.systems import is_system
 from codesign.errors import InputError, printable, suggest
 from codesign.files import (
     check_output,
@@ -68,12 +70,16 @@ def train(
     *,
     plant: Plant = None,
     initial: Initial | None = None,
-    controller: str | None = None,
+    controller: str | System | None = None,
     gain: ArrayLike | None = None,
     seed: int = 0,
 ) -> Model:
     """Learn a controller from `data`, recordings or a frequency response; or else from the plant."""
     check_arguments(design, Design, seed)
+    if is_system(controller):
+        design, controller = design.with_settings(settings_for(design, controller)), None
+    if not isinstance(controller, str | None):
+        raise InputError("controller must be a method's name, or a system of python-control or scipy.signal")
     settings = {"controller.method": controller, "controller.gain": gain}
     design = design.with_settings({key: value for key, value in settings.items() if value is not None})
     if gain is not None:

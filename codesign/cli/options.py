@@ -37,7 +37,7 @@ Controller = Annotated[
     Option(
         "--controller",
         metavar="NAME",
-        help="auto, observer, pid, one-step, two-step or linear. Default: the design's method.",
+        help="auto, observer, pid, one-step, two-step, linear or given. Default: the design's method.",
     ),
 ]
 Gain = Annotated[

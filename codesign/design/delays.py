@@ -42,7 +42,11 @@ def check_delay(name: str, time: Expression, constants: Mapping[str, float], per
             f"the time in {name}(...) must be t less a constant, such as a parameter that does not drift; "
             f"write {name}(t - tau) for a delay, or {name}*(...) for a product"
         )
-    delay, shortest, longest = delay_of(time, constants), SHORTEST_DELAY * period, LONGEST_DELAY * period
+    check_length(name, delay_of(time, constants), period)
+
+
+def check_length(name: str, delay: float, period: float) -> None:
+    shortest, longest = SHORTEST_DELAY * period, LONGEST_DELAY * period
     if delay < 0:
         raise InputError(f"'{name}' is read {show(-delay, 's')} in the future; make the delay zero or more")
     if delay != 0 and not shortest <= delay <= longest:

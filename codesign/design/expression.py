@@ -103,20 +103,30 @@ _ALLOWED = "use numbers, names, + - * / ** %, comparisons, 'a if c else b' and f
 
 
 def parse_expression(
-    text: str, names: Collection[str], *, lags: bool = False, delays: bool = False
+    text: str,
+    names: Collection[str],
+    *,
+    lags: bool = False,
+    delays: bool = False,
+    factors: Collection[str] | None = None,
 ) -> Expression:
     """Parse `text`, in which `names` may stand, however they are spelt.
 
-    `lags` allows `name[2]`, and `delays` allows `name(t - 2)`.
+    `lags` allows `name[2]`, and `delays` allows `name(t - 2)`. With `factors`, the names that never stand
+    below a line, a product needs no `*`.
     """
-    return _parsed(text, tuple(names), lags, delays)
+    return _parsed(text, tuple(names), lags, delays, None if factors is None else tuple(factors))
 
 
 @lru_cache(maxsize=1024)  # A sweep checks the same design again for each run.
-def _parsed(text: str, names: tuple[str, ...], lags: bool, delays: bool) -> Expression:
+def _parsed(
+    text: str, names: tuple[str, ...], lags: bool, delays: bool, factors: tuple[str, ...] | None
+) -> Expression:
     if len(text) > MAX_LENGTH:
         raise InputError(f"the expression has over {MAX_LENGTH} characters; split it with plant.define")
     source, stand_ins = _with_plain_names(" ".join(text.split()), names)
+    if factors is not None:
+        source = _with_products(source, stand_ins, names, factors)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -157,20 +167,56 @@ def _with_plain_names(text: str, names: Collection[str]) -> tuple[str, dict[str,
     stand_ins: dict[str, str] = {}
 
     def replace(match: re.Match[str]) -> str:
-        if match["number"]:
-            unit = (match["unit"] or "").strip()
-            is_quantity = unit not in names and parse_unit(unit)
-            return repr(parse_quantity(match[0]).value) if is_quantity else match[0]
-        if match[0] in _WORDS or (keyword.iskeyword(match[0]) and match[0] not in names):
-            return match[0]
+        if not match["number"]:
+            return plain(match[0])
+        unit = (match["unit"] or "").strip()
+        if unit not in names and parse_unit(unit):
+            return repr(parse_quantity(match[0]).value)
+        is_known = any(unit in group for group in (names, FUNCTIONS, _CONSTANTS))
+        return f"{match['number']} {plain(unit)}" if is_known else match[0]
+
+    def plain(name: str) -> str:
+        if name in _WORDS or (keyword.iskeyword(name) and name not in names):
+            return name
         stand_in = f"n{len(stand_ins)}"
-        stand_ins[stand_in] = match[0].strip("`")
+        stand_ins[stand_in] = name.strip("`")
         return stand_in
 
     source = re.sub(token, replace, text).translate(_TYPESET)
     if "#" in source:
         raise InputError("'#' cannot stand in an expression; put a space before a comment")
     return source, stand_ins
+
+
+def _with_products(
+    source: str, stand_ins: Mapping[str, str], names: Collection[str], factors: Collection[str]
+) -> str:
+    """With the `*` that `5s` and `(s + 1)(s + 2)` leave out. `1/2s` and `e^-2s` can be read in two ways."""
+    written, ends_value = list[str](), False
+    # For each open bracket: the operators since the last + - or *.
+    pending: list[set[str]] = [set()]
+    for token in re.findall(rf"{NUMBER}|\w+|\*\*|[<>=!]=|\S", source):
+        name, is_number = stand_ins.get(token), bool(re.fullmatch(NUMBER, token))
+        if ends_value and (name or token == "("):
+            if name not in factors and ("/" in pending[-1] or ("**" in pending[-1] and name)):
+                raise InputError(
+                    f"it is not clear whether '{name or token}' belongs to the divisor or power before it; "
+                    "add brackets, as in 1/(2*s), or a *"
+                )
+            written.append("*")
+            pending[-1] = set()
+        if token == "(":
+            pending.append(set())
+        elif token == ")" and len(pending) > 1:
+            pending.pop()
+        elif token in ("/", "**"):
+            pending[-1].add(token)
+        elif token in ("+", "-", "*", ",") and ends_value:
+            pending[-1] = set()
+        written.append(token)
+        is_function = name in (*FUNCTIONS, *_ALIASES) and name not in names
+        ends_value = is_number or token == ")" or bool(name and not is_function)
+    return " ".join(written)
 
 
 class _Translator(NamedTuple):

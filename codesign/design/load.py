@@ -11,12 +11,14 @@ from pydantic import PrivateAttr
 from codesign.design import checks
 from codesign.design.checks import Equations, SiteTerms
 from codesign.design.document import Document, KeyProblem, parse_setting, read_document
-from codesign.design.expression import names_in
+from codesign.design.expression import Expression, names_in
 from codesign.design.fields import as_written, for_channel, validated
+from codesign.design.given import given_system
 from codesign.design.paths import portable_content, with_settings_located
 from codesign.design.schema import FORMAT, DesignFile
 from codesign.design.sites import is_per_site, written_out
 from codesign.design.terms import Signal, Term
+from codesign.design.transfer_plant import parse_transfers, plant_equations
 from codesign.errors import InputError, suggest
 from codesign.files import is_file
 from codesign.units import parse_quantity
@@ -140,15 +142,20 @@ def design_from(document: Document, settings: Settings = ()) -> Design:
         checks.check_design(design)
         design._terms = checks.parse_terms(design, design._signals)
         design._site_terms = checks.parse_site_terms(design, design._signals, changed.content)
-        if design.plant is not None:
-            design._equations = checks.parse_equations(design, design.plant)
-            _check_overrides(design, design._equations, document)
+        if design.controller.has_system:
+            given_system(design)
+        if design.plant is not None and design.plant.fmu is None:
+            transfers = parse_transfers(design, design.plant)
+            design._equations = plant_equations(design, design.plant, transfers)
+            _check_overrides(design, [*design._equations, transfers], document)
     except KeyProblem as problem:
         raise written.error(as_written(problem.key, written.content), str(problem)) from None
     return design
 
 
-def _check_overrides(design: Design, equations: Equations, original: Document) -> None:
+def _check_overrides(
+    design: Design, equations: Iterable[Mapping[str, Expression]], original: Document
+) -> None:
     """An override must name a parameter or disturbance that is used, and keep to its kind of unit."""
     used = {name for group in equations for expression in group.values() for name in names_in(expression)}
     for key in design.document.overridden - original.overridden:

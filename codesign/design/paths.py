@@ -38,6 +38,8 @@ def _paths(content: dict[str, Any], folder: Path) -> Iterator[tuple[Key, dict[An
     for name, task in tasks.items() if isinstance(tasks, dict) else ():
         if isinstance(task, dict) and isinstance(task.get("file"), str):
             yield ("tasks", name, "file"), task
+    if isinstance(plant := content.get("plant"), dict) and isinstance(plant.get("fmu"), str):
+        yield ("plant", "fmu"), plant
     kind = board.get("type") if isinstance(board, dict) else None
     # A built-in board's name has no folder and no suffix.
     if isinstance(kind, str) and (set(kind) & set("./\\") or is_file(folder / kind) or is_file(kind)):

@@ -56,15 +56,27 @@ class Drift(Section):
 
 
 class Plant(Section):
-    """Ordinary differential equations. A state that `initial` leaves out starts at zero."""
+    """Differential equations and transfer functions. A state that `initial` leaves out starts at zero."""
 
     parameters: dict[Label, Quantity] = Field(default_factory=dict)
     define: dict[Label, str] = Field(default_factory=dict, max_length=1000)
-    equations: dict[Label, str] = Field(min_length=1, max_length=500)
+    equations: dict[Label, str] = Field(default_factory=dict, max_length=500)
+    transfer: dict[Label, str] = Field(default_factory=dict, max_length=500)
+    #: The path of a Functional Mock-up Unit, in place of those.
+    fmu: str | None = None
     initial: dict[Label, Quantity] = Field(default_factory=dict)
     drift: dict[Label, Drift] = Field(default_factory=dict)
     #: The integrator's error per step, relative to each state's largest value so far.
     tolerance: Annotated[Number, between(1e-13, 1e-2)] = 1e-6
+
+    @model_validator(mode="after")
+    def _is_described_once(self) -> "Plant":
+        if not (self.equations or self.transfer or self.fmu):
+            raise InputError("nothing describes it; give it equations, transfer or fmu")
+        for key in ("equations", "transfer", "define", "drift") if self.fmu else ():
+            if getattr(self, key):
+                raise InputError(f"'{key}' does not go with 'fmu', which is the whole plant; remove one")
+        return self
 
 
 class Timing(Section):

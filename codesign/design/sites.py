@@ -16,7 +16,7 @@ _AT_A_SITE = re.compile(r"([^\W\d]\w*)\[\s*k\s*(?:([-+])\s*([0-9]{1,4})\s*)?\]")
 #: A `k` by itself, and not the prefix of a number such as `10 k`.
 _NUMBER_OF_SITE = re.compile(r"(?<![\w.`])(?<![0-9.] )k(?![\w`])")
 #: The keys whose text is an expression. Any other text, such as a file's name, is left alone.
-_EXPRESSIONS = ("equations", "define", "measures", "signals", "expression")
+_EXPRESSIONS = ("equations", "define", "transfer", "measures", "signals", "expression")
 _CHANNEL_NAMES = ("actuator", "sensor")
 #: What a plant reads beyond a fixed end. It is written as a signal, so that it may be delayed like one.
 _BEYOND, _ZERO = "beyond the end", "0*t"

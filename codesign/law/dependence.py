@@ -25,6 +25,8 @@ def loop_settings(design: Design) -> dict[Key, Any]:
     for task in content.get("tasks", {}).values():
         if "file" in task:
             task["file"] = str((design.document.folder / task["file"]).resolve())
+    if design.plant and design.plant.fmu:
+        content["plant"]["fmu"] = str((design.document.folder / design.plant.fmu).resolve())
     return dict(_flattened(content, ()))
 
 

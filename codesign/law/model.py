@@ -376,10 +376,12 @@ def within_preview(design: Design, updates: int) -> int:
 
 
 def takes_gain(method: str) -> bool:
-    return method != "pid"
+    return method not in ("pid", "given")
 
 
 def check_takes_gain(method: str) -> None:
+    if method == "given":
+        raise InputError("a controller that is given has no gain K; leave it out")
     if not takes_gain(method):
         raise InputError("a PID has no gain K; leave it out, and give p, i and d in controller.pid")
 

@@ -69,6 +69,10 @@ class Dynamics:
     #: Whether several threads may call its functions at once.
     thread_safe: bool = True
 
+    @property
+    def is_twin(self) -> bool:
+        return bool(self.recorded)
+
     def derivatives_in_lanes(self) -> Any:
         """`f(count, t, x, u, p, out)`, where each value is a row of `LANES`, of which `count` are in use."""
         return _compiled(import_generated(self.source_in_lanes, "plant").derivatives, "i8, CPointer(f8)")
@@ -77,6 +81,10 @@ class Dynamics:
 def plant_dynamics(design: Design, *, drift: bool = True) -> Dynamics:
     """Compile a design's plant. Without `drift`, its parameters keep their first values."""
     plant, equations = design.plant, design.equations
+    if plant is not None and plant.fmu is not None:
+        from codesign.plant.fmu import fmu_dynamics  # It builds on this module.
+
+        return fmu_dynamics(design, plant)
     if plant is None or equations is None:
         raise design.error(
             "plant",
@@ -84,17 +92,24 @@ def plant_dynamics(design: Design, *, drift: bool = True) -> Dynamics:
             "and then simulate --plant with a twin from identify",
         )
     parameters = {name: float(value) for name, value in plant.parameters.items()}
-    equations = _with_filters(design, _with_drift(plant, equations, parameters, drift), parameters)
-    equations, taps = with_taps(design, equations, parameters)
-    initial = [plant.initial.get(name, 0.0) for name in equations.derivatives]
+    return dynamics_of(design, _with_drift(plant, equations, parameters, drift), parameters, plant.initial)
+
+
+def dynamics_of(
+    design: Design, equations: Equations, parameters: dict[str, float], first: Mapping[str, float]
+) -> Dynamics:
+    """Any equations between the design's converters. A state that `first` leaves out starts at zero."""
+    states = tuple(equations.derivatives)
+    equations, taps = with_taps(design, _with_filters(design, equations, parameters), parameters)
+    initial = [first.get(name, 0.0) for name in equations.derivatives]
     values, derivatives, outputs, in_lanes = _compile(equations, [*design.actuators, *taps], parameters)
     return Dynamics(
-        tuple(plant.equations),
+        states,
         np.array(initial, float),
         values,
         derivatives,
         outputs,
-        plant.tolerance,
+        design.plant.tolerance if design.plant else Dynamics.tolerance,
         taps=tuple(taps.values()),
         source_in_lanes=in_lanes,
     )

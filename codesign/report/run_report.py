@@ -82,7 +82,7 @@ def _overview(result: Result) -> Picture:
 def _analysed_plant(result: Result) -> str:
     if result.dynamics is None:
         return "the design's equations and timing (not on the board)"
-    return "the twin" if result.dynamics.discrete else "the plant"
+    return "the twin" if result.dynamics.is_twin else "the plant"
 
 
 def _error_section(result: Result) -> Section:

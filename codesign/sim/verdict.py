@@ -33,6 +33,8 @@ _BEYOND_THE_LAW = "check the target and that sensor's range, or control it too"
 
 def remedy(design: Design) -> str:
     """What to try when control is lost."""
+    if design.controller.method == "given":
+        return "check the sign and gain of the given controller, whose error is the target less the reading"
     if design.controller.method != "pid":
         return "try another --gain or --controller, or a gentler target"
     if design.controller.pid:

@@ -26,7 +26,7 @@ from codesign.sim.score import Score, score
 from codesign.sim.targets import Warn, target_table, task_name
 
 #: From the plainest to the most elaborate.
-_ORDER = ("pid", "linear", "one-step", "two-step", "observer", "auto")
+_ORDER = ("given", "pid", "linear", "one-step", "two-step", "observer", "auto")
 METHODS: tuple[str, ...] = tuple(sorted(get_args(Method), key=_ORDER.index))
 _KEPT_UPDATES = 5000
 
@@ -169,6 +169,8 @@ def compare(
     twin = stand_in.twin if recordings else None
     shared = (*stand_in.warnings, *_shared_settings(design))
     entries = []
+    if len(methods) > 1 and not design.controller.has_system:
+        methods = [method for method in methods if method != "given"]
     for done, method in enumerate(methods):
 
         def share(fraction: float, done: int = done) -> None:

@@ -200,5 +200,5 @@ def simulate(
     dynamics = dynamics or plant_dynamics(design)
     options: dict[str, Any] = {"every_clock": every_clock, "keep_states": True, "progress": progress}
     trace = run(core, table, engine=engine, seed=seed, dynamics=dynamics, **options)
-    origin = "All figures are simulated" + (", on a learned twin of the plant." if dynamics.discrete else ".")
+    origin = "All figures are simulated" + (", on a learned twin of the plant." if dynamics.is_twin else ".")
     return Result(core, trace, score(trace, model), engine, task_name(design, task), origin, seed, dynamics)

@@ -91,7 +91,7 @@ def test_with_a_recording_the_designs_plant_is_not_used():
 def test_every_controller_is_set_beside_the_pid():
     found = compare("--task=rest", "--set=tasks.<i>far=", "--json").json
     errors = {method: by_task["rest"] for method, by_task in found["rmse"].items()}
-    assert list(errors) == [*METHODS] and METHODS[0] == "pid" and METHODS[-1] == "auto"
+    assert ["given", *errors] == [*METHODS] and METHODS[1] == "pid" and METHODS[-1] == "auto"
     assert found["over_pid"] == pytest.approx({method: errors[method] / errors["pid"] for method in errors})
     assert errors["auto"] < 1.2 * errors["pid"]
 

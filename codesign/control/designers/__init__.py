@@ -26,6 +26,7 @@ def _has_few(design: Design) -> bool:
 #: They are asked in this order, and each sees what those before it have proposed.
 DESIGNERS = [
     Designer("paper", ("one-step", "two-step", "linear"), runs_trials=False),
+    Designer("given", ("given",), runs_trials=False),
     Designer("given_pid", ("pid",), _is_given, runs_trials=False),
     Designer("sites", ("auto", "pid"), lambda design: design.has_many_controls and not _is_given(design)),
     Designer("tuned_pid", ("auto", "pid"), _has_few),
