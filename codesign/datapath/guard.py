@@ -19,6 +19,7 @@ from codesign.datapath.guard_limits import (
     reading_limits,
 )
 from codesign.design import Sensor
+from codesign.fixed import shifted
 from codesign.law import Model
 from codesign.law.reaction import pushing_codes
 
@@ -48,6 +49,8 @@ _PEAKS, _PEAK_OF_NOISE = 3, 3.0
 _HASTE_BITS = 3
 #: The trend has at most this many bits below the reading's, for its leak.
 _MOST_FINER = 10
+#: Its band has at least this many.
+_TREND_BITS = 6
 #: A limit is passed by this share of the span that the limits allow, or by so many noise floors.
 _PAST_LIMIT, _PAST_NOISE = 0.025, 5.0
 #: A variable that starts beyond a limit must come nearer within so many of its barrier's horizons.
@@ -186,16 +189,19 @@ class _Nodes(NamedTuple):
         return self.sum(name, f"the change in {{}} since {lag} ago", addends, **fields)
 
     def unusual_repeats(self, same: Node, fewest: int, clear: Node) -> Sum:
-        """The updates running with `same`, less twice the most that have ended since a `clear`."""
+        """The updates running with `same`, less twice the most that have ended since a `clear`.
+
+        `same` must be 0 while `clear` is 1.
+        """
         most = (1 << (4 * fewest).bit_length()) - 1
         repeats = self.register("repeats", "updates running in which {} repeated", 0, most)
         longest = self.register("longest", "the most repeats of {} that have ended", 0, most)
-        following = self.accumulate(repeats, offset=1, gate=same)
-        ended = [Addend(repeats), Addend(following, sign=-1), Addend(longest, sign=-1)]
-        self.accumulate(
-            longest, Addend(self.sum("record", "by how much that grows", ended, limits=(0, most)))
-        )
-        repeats.clear = longest.clear = clear
+        self.accumulate(repeats, offset=1, gate=same)
+        parts = [Addend(longest), Addend(repeats, sign=-1), Addend(same, most.bit_length())]
+        lead = self.sum("lead", "negative if more than those end now", parts)
+        longest.source = self.sum("ended", "the repeats of {} so far", [Addend(repeats)])
+        longest.enable = self.within("record", "the most repeats of {} have just ended", (lead, lead.low, -1))
+        longest.clear = clear
         return self.sum("unusual", "the unusual repeats of {}", [Addend(repeats), Addend(longest, 1, -1)])
 
     def _words(self, name: str, meaning: str) -> dict[str, Any]:
@@ -213,7 +219,7 @@ class _Reading:
         if limits.repeats:
             gate = {} if limits.repeats_at_rail else {"gate": self._off_rails(), "rest": self._noise + 1}
             self._change = nodes.change("change", word, limits.held, **gate)
-            same = nodes.within("same", "{} repeats", (self._change, 0, 0))
+            same = nodes.within("same", "{} repeats", (self._change, 0, 0), (off, 0, 0))
             self._unusual = nodes.unusual_repeats(same, limits.repeats, off)
 
     @cached_property
@@ -264,8 +270,9 @@ class _Reading:
         nodes, change, unusual = self.nodes, self._change, self._unusual
         if self.limits.is_strict:
             return self.moves
+        rises = nodes.within("rises", "{} rises by no more than its noise", (change, 1, self._noise))
         rose, fell = (
-            (nodes.builder.delayed(change, self.limits.held), 1, self._noise),
+            (nodes.builder.delayed(rises, self.limits.held), 1, 1),
             # A loop without noise hunts between neighbouring codes, and then stays on one.
             (change, -self._noise, -max(round(self.limits.resolution) + 1, round(self.limits.noise / 2))),
         )
@@ -315,6 +322,11 @@ class _Answer:
         self._small = nodes.within("small", "the error in {} is small", (self._error, -near, near))
         # No change counts for more than a glitch could undo, unless the plant itself is as quick.
         most = round(max(limits.move / 3, limits.fastest))
+        # The trend needs none of the bits below the ADC's step, unless its band would then be coarse.
+        self._spare = (
+            max(min(round(reading.limits.resolution), round(limits.move) >> _TREND_BITS), 1).bit_length() - 1
+        )
+        most = most >> self._spare << self._spare
         change = nodes.change("step", word, 1, limits=(-most, most))
         self._moves = reading.moves if reading.limits.repeats else self._quiet_one_moves(change)
         self._content = self._is_content(self._trend(change))
@@ -330,7 +342,8 @@ class _Answer:
             down.append(
                 Addend(nodes.within("weak", "only a weak command for {} is full", *quick), _HASTE_BITS, -1)
             )
-        nodes.accumulate(count, *down, offset=full, gate=enable)
+        pace = nodes.sum("pace", "how much longer {} has now not answered", down, offset=full)
+        nodes.accumulate(count, Addend(pace), gate=enable)
         return nodes.within("answers", "{} answers", (count, 0, most - 1))
 
     def _unwinding(self) -> Iterator[Node]:
@@ -362,8 +375,8 @@ class _Answer:
         nodes, limits = self._nodes, self._limits
         leak_bits = math.floor(math.log2(limits.move / limits.updates))
         leaks = limits.keeps_moving and leak_bits >= -_MOST_FINER
-        finer = max(-leak_bits, 0) * leaks
-        band = round(limits.move) << finer
+        finer = max(-leak_bits, -self._spare) if leaks else -self._spare
+        band = shifted(round(limits.move), finer)
         trend = nodes.register("trend", "the last move of {} under a strong command", -band, band)
         leak = [Addend(self._sign("far", 2 * limits.move), leak_bits + finer, -1)] if leaks else []
         kept = nodes.within("kept", "the trend of {} still holds", (self._easy, 0, 0), (self._moves, 1, 1))
