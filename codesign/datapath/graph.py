@@ -165,6 +165,27 @@ class Sum(Node):
         is_copy = not (self.offset or self.shift) and [addend[1:] for addend in self.addends] == [(0, 1)]
         return self.addends[0].node if is_copy else None
 
+    @property
+    def accumulates(self) -> bool:
+        return any(isinstance(node, Product) and node.accumulated for node, _, _ in self.addends)
+
+    @property
+    def narrows(self) -> "Sum | None":
+        """The sum that it only holds within narrower limits, if any. Both can come from one addition."""
+        source = self.copy_of
+        if not (isinstance(source, Sum) and self.limits and source.gate is None and source.step == self.step):
+            return None
+        return source if source.low < self.limits[0] and self.limits[1] < source.high else None
+
+    @property
+    def is_wiring(self) -> bool:
+        """Whether it is a port's bits, shifted and perhaps with the top one inverted, and takes no adder."""
+        if len(self.addends) != 1 or self.shift or self.gate or self.saturates:
+            return False
+        ((port, shift, sign),) = self.addends
+        is_port = isinstance(port, InputPort) and port.high > 1 and shift >= 0 and sign > 0
+        return is_port and self.offset in (0, -(port.high + 1 << shift) // 2)
+
 
 @dataclass(eq=False, kw_only=True)
 class Within(Node):

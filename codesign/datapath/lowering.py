@@ -153,14 +153,11 @@ class _Lowering:
 
     def _shares_its_sum(self, node: Sum) -> bool:
         """Whether a command only narrows another sum's limits, and so can share its accumulator."""
-        source = node.copy_of
-        if node not in self.urgent or node.gate is None or node.limits is None or not isinstance(source, Sum):
+        source = node.narrows
+        if node not in self.urgent or node.gate is None or source is None:
             return False
-        is_narrower = source.low < node.limits[0] and node.limits[1] < source.high
         others = (other for other in self.operations if source in other.reads)
-        return (
-            is_narrower and source.gate is None and not any(others) and source not in ancestors([node.gate])
-        )
+        return not any(others) and source not in ancestors([node.gate])
 
     def _sum(self, node: Sum, store: Store) -> Operation:
         if node.shift > self.fraction:

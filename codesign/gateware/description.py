@@ -18,7 +18,7 @@ from codesign.gateware.formats import node_formats, wide_format
 from codesign.gateware.ports import PortSpec, code_format, in_order, input_spec
 from codesign.gateware.rings import Ring, rings_of
 from codesign.gateware.shared_units import SharedUnits, accumulator_name, bias_name
-from codesign.gateware.statements import Lines, Statements, choice, comment, indented, plain
+from codesign.gateware.statements import Lines, Statements, choice, comment, heading, indented, plain
 from codesign.generated import import_generated
 from codesign.law import Model
 from codesign.law.lock import STATE_CODES, LockState
@@ -139,7 +139,12 @@ class _Description:
     def __init__(self, datapath: Datapath, schedule: Schedule) -> None:
         self.datapath, self.schedule, self.formats = datapath, schedule, node_formats(datapath)
         self.statements = Statements(self.formats)
-        self.units = SharedUnits(schedule, self.statements)
+        #: By a sum, those that only narrow its limits in the same clock.
+        self.narrower: dict[Node, list[Sum]] = defaultdict(list)
+        for node, step in schedule.steps.items():
+            if isinstance(node, Sum) and node.narrows and schedule.steps[node.narrows] == step:
+                self.narrower[node.narrows].append(node)
+        self.units = SharedUnits(schedule, self.statements, self._store)
         self.constants = core_constants(datapath, schedule)
         self.rings = rings_of(datapath)
         self.in_rings = {delay for ring in self.rings for delay in ring.delays}
@@ -235,7 +240,7 @@ class _Description:
 
     def _reset(self) -> Lines:
         """Every other register is written before it is read, and a reset would only cost it logic."""
-        values = {**self.units.restart(), "done_q": 0, "saturated_q": 0, self.datapath.fault.name: 0}
+        values = {**self.units.restart, "done_q": 0, "saturated_q": 0, self.datapath.fault.name: 0}
         actuators = self.datapath.model.design.actuators
         values |= {node.name: actuators[name].neutral_code for name, node in self.datapath.commands.items()}
         values |= {self.datapath.lock_state.name: 0} if self.datapath.lock_state else {}
@@ -253,11 +258,7 @@ class _Description:
             "else:",
             "    step.next = step + 1",
         ]
-        busy += choice(self._steps())
-        for index, products in enumerate(schedule.multipliers):
-            busy += self.units.multiplier(index) if self.units.is_shared(products) else []
-        for node in schedule.accumulations:
-            busy += self.units.accumulator(node)
+        busy += [*choice(self._steps()), *self.units.lines]
         return ["done_q.next = 0", "if step != 0 or start:", *indented(busy), *self._host_access()]
 
     def _steps(self) -> dict[int, Lines]:
@@ -270,13 +271,10 @@ class _Description:
         ]
         if flagging:
             steps[schedule.commit + 1].append("clipped.next = 0")
-        alone = {products[0] for products in schedule.multipliers if not self.units.is_shared(products)}
+        elsewhere = self.units.finished.union(*self.narrower.values())
         for node in self.datapath.nodes:
-            if isinstance(node, Sum | Within) or (isinstance(node, Product) and node in alone):
-                steps[schedule.steps[node]] += [
-                    comment(f"{node.name} = {node.meaning}"),
-                    *self._compute(node),
-                ]
+            if node not in elsewhere and (isinstance(node, Sum | Within) or node in self.units.alone):
+                steps[schedule.steps[node]] += [heading(node), *self._compute(node)]
         steps[schedule.commit].append(
             comment("The delay lines move on; later steps prepare the next update.")
         )
@@ -292,19 +290,30 @@ class _Description:
             return self.statements.multiply(node)
         if isinstance(node, Within):
             return self.statements.within(node)
-        start, addends = str(node.offset), list(node.addends)
-        if node in self.schedule.accumulations:
-            start = accumulator_name(node)
-            addends = self.schedule.accumulations[node].get(self.schedule.steps[node], [])
-        flag = "saturated_q" if node in self.datapath.commands.values() else "clipped"
-        return self.statements.add_up(node, start, addends, flag if node in self.datapath.flagged else None)
+        if node not in self.schedule.accumulations:
+            return self.statements.add_up(node, self._flag(node))
+        addends = self.schedule.accumulations[node].get(self.schedule.steps[node], [])
+        lines, total = self.statements.total(node, accumulator_name(node), addends)
+        return lines + self._store(node, total)
+
+    def _store(self, node: Sum, total: str) -> Lines:
+        lines = self.statements.saturate(node, total, self._flag(node))
+        for other in self.narrower.get(node, ()):
+            lines += [heading(other), *self.statements.saturate(other, total, self._flag(other))]
+        return lines
+
+    def _flag(self, node: Sum) -> str | None:
+        """The register that its saturation sets."""
+        if node not in self.datapath.flagged:
+            return None
+        return "saturated_q" if node in self.datapath.commands.values() else "clipped"
 
     def _host_access(self) -> Lines:
         lines: Lines = []
         if self.datapath.loadable:
             writes = {address: [self._write(weight)] for address, weight in enumerate(self.datapath.loadable)}
             lines += [comment("A new weight makes what was prepared stale, so preparing starts again.")]
-            restart = [f"{name}.next = {value}" for name, value in self.units.restart().items()]
+            restart = [f"{name}.next = {value}" for name, value in self.units.restart.items()]
             lines += ["if weight_write:", *indented([*restart, *choice(writes, "weight_address")])]
         if self.datapath.learned:
             reads = {

@@ -56,12 +56,22 @@ def _scale_weights(node: Sum, formats: dict[Node, Q]) -> None:
         if isinstance(part, Weight):
             formats[part] = _with_step(formats[part], step)
         elif isinstance(part, Product) and part.accumulated and _is_weight(part.left):
-            formats[part.left] = _with_step(formats[part.left], step / formats[part.right].step)
+            _scale_coefficient(part, step, formats)
+
+
+def _scale_coefficient(node: Node, step: float, formats: dict[Node, Q]) -> None:
+    formats[node] = _with_step(formats[node], step)
+    if isinstance(node, Product):
+        _scale_coefficient(node.left, math.ldexp(step, -node.shift) / formats[node.right].step, formats)
+    elif isinstance(node, Sum):
+        for part, shift, _ in node.addends:
+            if _is_weight(part):
+                _scale_coefficient(part, math.ldexp(step, shift - node.shift), formats)
 
 
 def _is_weight(node: Node) -> bool:
-    """A weight, or one with what it has learned."""
-    return any(isinstance(part, Weight) for part in (node, *node.operands))
+    """A weight, one with what it has learned, or a coefficient that is made of weights."""
+    return isinstance(node, Weight) or any(map(_is_weight, node.operands[:1]))
 
 
 def _with_step(word: Q, step: float) -> Q:

@@ -34,6 +34,10 @@ def comment(text: str) -> str:
     return f'"{plain(text)}"'
 
 
+def heading(node: Node) -> str:
+    return comment(f"{node.name} = {node.meaning}")
+
+
 def at_steps(steps: Iterable[int]) -> str:
     return " or ".join(f"step == {step}" for step in steps)
 
@@ -87,11 +91,11 @@ class Statements:
         return [f"{exact}[:] = {product}", *self.keep(exact, node.shift, node.name)]
 
     @staticmethod
-    def keep(variable: str, shift: int, destination: str) -> Lines:
-        return [
-            *([f"{variable}[:] = {variable} >> {shift}"] if shift else []),
-            f"{destination}.next = {variable}",
-        ]
+    def shift_down(variable: str, shift: int) -> Lines:
+        return [f"{variable}[:] = {variable} >> {shift}"] if shift else []
+
+    def keep(self, variable: str, shift: int, destination: str) -> Lines:
+        return [*self.shift_down(variable, shift), f"{destination}.next = {variable}"]
 
     def load(self, variable: str, addend: Addend, total: Sum) -> Lines:
         """variable = the addend << its shift, leaving the sign to the caller."""
@@ -111,14 +115,17 @@ class Statements:
         lines_up = addend.node in self.homes or same_step(self.formats[addend.node].step, step)
         return self.home(addend.node) + ("" if lines_up else ".val")
 
-    def add_up(self, node: Sum, start: str, addends: Sequence[Addend], flag: str | None) -> Lines:
-        """A sum's result from `start` and `addends`. Saturation sets the register `flag`."""
-        is_plain = start == "0" and not (node.shift or node.saturates or node.gate)
-        if is_plain and [addend[1:] for addend in addends] == [(0, 1)] and addends[0].node not in self.homes:
-            (source,) = (addend.node for addend in addends)
+    def add_up(self, node: Sum, flag: str | None) -> Lines:
+        """A sum that takes one clock. Saturation sets the register `flag`."""
+        if (source := node.copy_of) and not (node.saturates or node.gate):
             if isinstance(source, InputPort) and source.high == 1:
                 return _one_if(source.name, node)
             return [self.copy(source, node)]
+        lines, total = self.total(node, str(node.offset), node.addends)
+        return lines + self.saturate(node, total, flag)
+
+    def total(self, node: Sum, start: str, addends: Sequence[Addend]) -> tuple[Lines, str]:
+        """What works out a sum before its limits, and the variable that then holds it."""
         total = self.variable("sum", node.wide_bits)
         lines = [] if start == "0" else [f"{total}[:] = {start}"]
         for addend in addends:
@@ -132,15 +139,14 @@ class Statements:
                 lines += self.load(term, addend, node)
             lines.append(f"{total}[:] = {total} {'+' if addend.sign > 0 else '-'} {term}")
         lines = lines or [f"{total}[:] = 0"]
-        if node.shift:
-            lines.append(f"{total}[:] = {total} >> {node.shift}")
-        return lines + self._saturate(node, total, flag)
+        return lines + self.shift_down(total, node.shift), total
 
     def within(self, node: Within) -> Lines:
         lines: Lines = []
         tests: list[str] = []
         for tested, low, high in node.conditions:
-            for test, limit, can_fail in ((">=", low, low > tested.low), ("<=", high, high < tested.high)):
+            ends = (">=", low, low > tested.low), ("<=", high, high < tested.high)
+            for test, limit, can_fail in [("==", low, True)] if low == high else ends:
                 if can_fail:
                     bound = self._bound(f"limit{len(tests)}_", limit, tested.format.bits, lines)
                     tests.append(f"{tested.name} {test} {bound}")
@@ -154,7 +160,7 @@ class Statements:
         lines.append(f"{variable}[:] = {limit}")
         return variable
 
-    def _saturate(self, node: Sum, total: str, flag: str | None) -> Lines:
+    def saturate(self, node: Sum, total: str, flag: str | None) -> Lines:
         before: Lines = []
         branches = [(f"{node.gate.name} == 0", [f"{node.name}.next = {node.rest}"])] if node.gate else []
         (lowest, highest), (low, high) = node.unlimited, node.limits or node.unlimited

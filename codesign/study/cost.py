@@ -7,6 +7,7 @@ from codesign.board.project.files import firmware_hdl
 from codesign.board.project.plan import Plan
 from codesign.datapath.program import Program
 from codesign.datapath.rounding import rounding_bounds
+from codesign.datapath.schedule import most_multipliers
 from codesign.export.hdl import core_hdl
 from codesign.export.stimuli import synthetic_inputs
 from codesign.export.synthesis import Resources, fmax, resources
@@ -74,7 +75,7 @@ def trade_offs(core: Core, task: Task = None, seed: int = 0) -> list[TradeOff]:
     table = target_table(design, task) if can_run(core) else None
     errors: dict[int, float] = {}
     rows = []
-    for count in range(1, dedicated_core(core.datapath, None).multipliers + 1):
+    for count in range(1, most_multipliers(core.datapath) + 1):
         shared = dedicated_core(core.datapath, count)
         fits = shared.min_period_clocks <= design.timing.period_clocks
         if fits and table is not None and shared.latency_clocks not in errors:

@@ -1,17 +1,21 @@
 """What a schedule promises. That it changes no code is tested with the HDL, in `export/test_verify.py`."""
 
+from dataclasses import replace
+
 import pytest
 
 from codesign.datapath import build_datapath
-from codesign.datapath.graph import InputPort, Product
+from codesign.datapath.graph import Product
 from codesign.datapath.schedule import schedule
 from codesign.errors import InputError
 from codesign.gateware.core import build_core
 from tests.random_models import random_model
 from tests.support import reference_model
 
+SLOW = {"excitation.cutoff": "1 kHz"}
 
-@pytest.mark.parametrize(("multipliers", "most_seconds"), [(16, 50e-9), (8, 50e-9), (4, 50e-9), (1, 250e-9)])
+
+@pytest.mark.parametrize(("multipliers", "most_seconds"), [(16, 50e-9), (4, 50e-9), (3, 50e-9), (1, 150e-9)])
 def test_the_papers_law_meets_its_latency_targets(multipliers, most_seconds):
     core = build_core(reference_model({"core.multipliers": multipliers}))
     assert core.multipliers <= multipliers
@@ -28,8 +32,35 @@ def test_each_product_has_a_multiplier_to_itself_for_a_clock(seed, multipliers):
     assert {node for made in plan.multipliers for node in made} == set(products)
     assert len(places) == len(products)
     assert len(plan.multipliers) <= (multipliers or len(products))
-    # A multiplier that read a port would follow the ADC while the core is idle.
-    assert not any(isinstance(operand, InputPort) for node in products for operand in node.operands)
+    for made in plan.multipliers:  # More choices than these would slow the clock.
+        assert len({*made} - plan.staged) + bool({*made} & plan.staged) <= 4
+
+
+@pytest.mark.parametrize(
+    ("settings", "multipliers", "clocks"),
+    [
+        ({}, 3, 5),
+        ({"timing.clock": "125 MHz"}, 6, 5),
+        ({"timing.update": "100 us"} | SLOW, 1, 14),
+        ({"timing.update": "100 us", "controller.selection.clocks": 10} | SLOW, 2, 9),
+        ({"timing.update": "180 ns"}, 4, 5),
+    ],
+)
+def test_left_out_the_multipliers_are_the_fewest_that_the_loop_and_its_period_allow(
+    settings, multipliers, clocks
+):
+    model = reference_model()
+    core = build_core(replace(model, design=model.design.with_settings(settings)))
+    assert (core.multipliers, core.latency_clocks) == (multipliers, clocks)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_number_chosen_gives_the_same_schedule_when_it_is_asked_for(seed):
+    """A host knows a board's core by its multipliers alone."""
+    datapath = build_datapath(random_model(seed), reloadable=True)
+    chosen = schedule(datapath)
+    asked = schedule(datapath, len(chosen.multipliers))
+    assert (asked.latency_clocks, asked.length) == (chosen.latency_clocks, chosen.length)
 
 
 def test_products_of_earlier_samples_are_made_between_updates():

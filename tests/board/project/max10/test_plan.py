@@ -89,7 +89,7 @@ def test_a_core_that_does_not_fit_is_refused_with_the_numbers(other_board):
     model = reference_model()
     small = other_board(("multipliers: 144", "multipliers: 4"))
     with pytest.raises(InputError, match=r"takes \d+ multipliers and the .* has 4; .*--multipliers 4"):
-        plan_firmware(design(small)).with_model(model)
+        plan_firmware(design(small | {"core.multipliers": 16})).with_model(model)
     assert (
         plan_firmware(design(small | {"core.multipliers": 4})).with_model(model).layout.facts.multipliers <= 4
     )
