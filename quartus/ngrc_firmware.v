@@ -104,15 +104,15 @@ reg signed [2:0] firmware0_control_side0_controller0_ngrc_core0_guard_cause3;
 reg signed [3:0] firmware0_control_side0_controller0_ngrc_core0_guard_cause4;
 reg signed [3:0] firmware0_control_side0_controller0_ngrc_core0_guard_cause5;
 reg signed [18:0] firmware0_control_side0_controller0_ngrc_core0_guard_change_V1;
-reg signed [18:0] firmware0_control_side0_controller0_ngrc_core0_guard_change_V1_z1;
 reg signed [18:0] firmware0_control_side0_controller0_ngrc_core0_guard_change_V2;
-reg signed [18:0] firmware0_control_side0_controller0_ngrc_core0_guard_change_V2_z1;
 reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_content_V1;
 reg signed [10:0] firmware0_control_side0_controller0_ngrc_core0_guard_counted_V1;
 reg signed [10:0] firmware0_control_side0_controller0_ngrc_core0_guard_counted_V2;
 reg signed [2:0] firmware0_control_side0_controller0_ngrc_core0_guard_doubts_V1;
 reg signed [2:0] firmware0_control_side0_controller0_ngrc_core0_guard_doubts_V2;
 reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_easy_V1;
+reg signed [7:0] firmware0_control_side0_controller0_ngrc_core0_guard_ended_V1;
+reg signed [7:0] firmware0_control_side0_controller0_ngrc_core0_guard_ended_V2;
 reg signed [18:0] firmware0_control_side0_controller0_ngrc_core0_guard_error_V1;
 reg signed [3:0] firmware0_control_side0_controller0_ngrc_core0_guard_fault;
 reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_free_V1;
@@ -121,7 +121,9 @@ reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_inside_V2;
 reg signed [18:0] firmware0_control_side0_controller0_ngrc_core0_guard_jump_V1;
 reg signed [18:0] firmware0_control_side0_controller0_ngrc_core0_guard_jump_V2;
 reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_kept_V1;
-reg signed [15:0] firmware0_control_side0_controller0_ngrc_core0_guard_lack_V1;
+reg signed [9:0] firmware0_control_side0_controller0_ngrc_core0_guard_lack_V1;
+reg signed [8:0] firmware0_control_side0_controller0_ngrc_core0_guard_lead_V1;
+reg signed [8:0] firmware0_control_side0_controller0_ngrc_core0_guard_lead_V2;
 reg signed [7:0] firmware0_control_side0_controller0_ngrc_core0_guard_longest_V1;
 reg signed [7:0] firmware0_control_side0_controller0_ngrc_core0_guard_longest_V2;
 reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_moves_V1;
@@ -131,16 +133,21 @@ reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_noisy_V1;
 reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_noisy_V2;
 reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_none;
 reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_off;
+reg signed [5:0] firmware0_control_side0_controller0_ngrc_core0_guard_pace_V1;
 reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_peak_V1;
 reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_peak_V2;
 reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_possible_V1;
 reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_possible_V2;
 reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_rail_V1;
 reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_rail_V2;
-reg signed [7:0] firmware0_control_side0_controller0_ngrc_core0_guard_record_V1;
-reg signed [7:0] firmware0_control_side0_controller0_ngrc_core0_guard_record_V2;
+reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_record_V1;
+reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_record_V2;
 reg signed [7:0] firmware0_control_side0_controller0_ngrc_core0_guard_repeats_V1;
 reg signed [7:0] firmware0_control_side0_controller0_ngrc_core0_guard_repeats_V2;
+reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_rises_V1;
+reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_rises_V1_z1;
+reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_rises_V2;
+reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_rises_V2_z1;
 reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_same_V1;
 reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_same_V2;
 reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_side_V1;
@@ -148,7 +155,7 @@ reg signed [3:0] firmware0_control_side0_controller0_ngrc_core0_guard_signs_V1;
 reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_small_V1;
 reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_guard_sound;
 reg signed [15:0] firmware0_control_side0_controller0_ngrc_core0_guard_step_V1;
-reg signed [13:0] firmware0_control_side0_controller0_ngrc_core0_guard_trend_V1;
+reg signed [7:0] firmware0_control_side0_controller0_ngrc_core0_guard_trend_V1;
 reg signed [8:0] firmware0_control_side0_controller0_ngrc_core0_guard_unusual_V1;
 reg signed [8:0] firmware0_control_side0_controller0_ngrc_core0_guard_unusual_V2;
 reg signed [11:0] firmware0_control_side0_controller0_ngrc_core0_guard_waited_V1;
@@ -157,6 +164,8 @@ reg signed [1:0] firmware0_control_side0_controller0_ngrc_core0_in_enable;
 reg signed [17:0] firmware0_control_side0_controller0_ngrc_core0_in_target_V1;
 reg signed [17:0] firmware0_control_side0_controller0_ngrc_core0_in_target_V1_z1;
 reg signed [17:0] firmware0_control_side0_controller0_ngrc_core0_in_target_V1_z2;
+reg signed [3:0] firmware0_control_side0_controller0_ngrc_core0_lane0_command_u;
+reg signed [3:0] firmware0_control_side0_controller0_ngrc_core0_lane1_command_u;
 reg signed [17:0] firmware0_control_side0_controller0_ngrc_core0_m_D_V1_z1_p2;
 reg signed [17:0] firmware0_control_side0_controller0_ngrc_core0_m_D_p2;
 reg signed [17:0] firmware0_control_side0_controller0_ngrc_core0_m_D_p3;
@@ -168,23 +177,15 @@ reg signed [2:0] firmware0_control_side0_controller0_ngrc_core0_n_guard_awaited_
 reg signed [2:0] firmware0_control_side0_controller0_ngrc_core0_n_guard_awaited_V2;
 reg signed [2:0] firmware0_control_side0_controller0_ngrc_core0_n_guard_doubts_V1;
 reg signed [2:0] firmware0_control_side0_controller0_ngrc_core0_n_guard_doubts_V2;
-reg signed [7:0] firmware0_control_side0_controller0_ngrc_core0_n_guard_longest_V1;
-reg signed [7:0] firmware0_control_side0_controller0_ngrc_core0_n_guard_longest_V2;
 reg signed [7:0] firmware0_control_side0_controller0_ngrc_core0_n_guard_repeats_V1;
 reg signed [7:0] firmware0_control_side0_controller0_ngrc_core0_n_guard_repeats_V2;
-reg signed [13:0] firmware0_control_side0_controller0_ngrc_core0_n_guard_trend_V1;
+reg signed [7:0] firmware0_control_side0_controller0_ngrc_core0_n_guard_trend_V1;
 reg signed [11:0] firmware0_control_side0_controller0_ngrc_core0_n_guard_waited_V1;
-reg signed [34:0] firmware0_control_side0_controller0_ngrc_core0_p_w_D_V1_z1_p2;
-reg signed [34:0] firmware0_control_side0_controller0_ngrc_core0_p_w_D_p3;
-reg signed [34:0] firmware0_control_side0_controller0_ngrc_core0_p_w_D_z1_V1_p2;
-reg signed [34:0] firmware0_control_side0_controller0_ngrc_core0_p_w_D_z1_p3;
-reg signed [35:0] firmware0_control_side0_controller0_ngrc_core0_p_w_V1;
-reg signed [35:0] firmware0_control_side0_controller0_ngrc_core0_p_w_V1_z1;
-reg signed [35:0] firmware0_control_side0_controller0_ngrc_core0_p_w_V2;
-reg signed [35:0] firmware0_control_side0_controller0_ngrc_core0_p_w_V2_z1;
-reg signed [35:0] firmware0_control_side0_controller0_ngrc_core0_p_w_ahead_V1;
-reg signed [35:0] firmware0_control_side0_controller0_ngrc_core0_p_w_now_V1;
-reg signed [35:0] firmware0_control_side0_controller0_ngrc_core0_p_w_u_z1;
+reg signed [35:0] firmware0_control_side0_controller0_ngrc_core0_product0;
+reg signed [35:0] firmware0_control_side0_controller0_ngrc_core0_product1;
+reg signed [35:0] firmware0_control_side0_controller0_ngrc_core0_product2;
+reg signed [35:0] firmware0_control_side0_controller0_ngrc_core0_product3;
+reg signed [34:0] firmware0_control_side0_controller0_ngrc_core0_product4;
 reg signed [17:0] firmware0_control_side0_controller0_ngrc_core0_s_D;
 reg signed [17:0] firmware0_control_side0_controller0_ngrc_core0_s_D_z1;
 reg signed [17:0] firmware0_control_side0_controller0_ngrc_core0_s_V1;
@@ -200,6 +201,11 @@ reg signed [17:0] firmware0_control_side0_controller0_ngrc_core0_s_u_z1;
 reg firmware0_control_side0_controller0_ngrc_core0_saturated_q;
 reg [4:0] firmware0_control_side0_controller0_ngrc_core0_step;
 reg signed [17:0] firmware0_control_side0_controller0_ngrc_core0_target_V1;
+reg signed [2:0] firmware0_control_side0_controller0_ngrc_core0_turn0;
+reg signed [2:0] firmware0_control_side0_controller0_ngrc_core0_turn1;
+reg signed [2:0] firmware0_control_side0_controller0_ngrc_core0_turn2;
+reg signed [2:0] firmware0_control_side0_controller0_ngrc_core0_turn3;
+reg signed [2:0] firmware0_control_side0_controller0_ngrc_core0_turn4;
 reg signed [17:0] firmware0_control_side0_controller0_ngrc_core0_w_D_V1_z1_p2;
 reg signed [17:0] firmware0_control_side0_controller0_ngrc_core0_w_D_p3;
 reg signed [17:0] firmware0_control_side0_controller0_ngrc_core0_w_D_z1_V1_p2;
@@ -878,11 +884,11 @@ always @(posedge clk) begin: firmware0_host_side0_reader0_select
             16: firmware0_host_side0_reader0_fact <= 0;
             17: firmware0_host_side0_reader0_fact <= 0;
             18: firmware0_host_side0_reader0_fact <= 5;
-            19: firmware0_host_side0_reader0_fact <= 16;
+            19: firmware0_host_side0_reader0_fact <= 5;
             20: firmware0_host_side0_reader0_fact <= 0;
             21: firmware0_host_side0_reader0_fact <= 0;
             22: firmware0_host_side0_reader0_fact <= 12;
-            23: firmware0_host_side0_reader0_fact <= 1022392527;
+            23: firmware0_host_side0_reader0_fact <= 33'h8dffcd9d;
             24: firmware0_host_side0_reader0_fact <= 50;
             25: firmware0_host_side0_reader0_fact <= 1;
             26: firmware0_host_side0_reader0_fact <= 0;
@@ -1389,26 +1395,35 @@ assign firmware0_control_side0_controller0_dithering = (firmware0_status_running
 
 always @(posedge clk) begin: firmware0_control_side0_controller0_ngrc_core0_compute
     reg signed [36-1:0] exact36;
+    reg signed [18-1:0] left18;
+    reg signed [18-1:0] right18;
     reg signed [10-1:0] sum10;
     reg signed [11-1:0] sum11;
     reg signed [12-1:0] sum12;
-    reg signed [16-1:0] sum16;
-    reg signed [17-1:0] sum17;
     reg signed [2-1:0] sum2;
     reg signed [20-1:0] sum20;
     reg signed [3-1:0] sum3;
     reg signed [4-1:0] sum4;
     reg signed [45-1:0] sum45;
     reg signed [5-1:0] sum5;
+    reg signed [7-1:0] sum7;
     reg signed [9-1:0] sum9;
     reg signed [10-1:0] term10;
     reg signed [11-1:0] term11;
-    reg signed [12-1:0] term12;
     reg signed [20-1:0] term20;
     reg signed [45-1:0] term45;
     reg signed [5-1:0] term5;
+    reg signed [7-1:0] term7;
+    reg signed [16-1:0] whole16;
     if (firmware0_loop_reset) begin
         firmware0_control_side0_controller0_ngrc_core0_step <= 14;
+        firmware0_control_side0_controller0_ngrc_core0_turn0 <= 2;
+        firmware0_control_side0_controller0_ngrc_core0_turn1 <= 0;
+        firmware0_control_side0_controller0_ngrc_core0_turn2 <= 2;
+        firmware0_control_side0_controller0_ngrc_core0_turn3 <= 2;
+        firmware0_control_side0_controller0_ngrc_core0_turn4 <= 2;
+        firmware0_control_side0_controller0_ngrc_core0_lane0_command_u <= 1;
+        firmware0_control_side0_controller0_ngrc_core0_lane1_command_u <= 1;
         firmware0_control_side0_controller0_ngrc_core0_done_q <= 0;
         firmware0_control_side0_controller0_ngrc_core0_saturated_q <= 0;
         firmware0_control_side0_controller0_ngrc_core0_guard_fault <= 0;
@@ -1426,14 +1441,14 @@ always @(posedge clk) begin: firmware0_control_side0_controller0_ngrc_core0_comp
         firmware0_control_side0_controller0_ngrc_core0_guard_longest_V1 <= 0;
         firmware0_control_side0_controller0_ngrc_core0_guard_trend_V1 <= 0;
         firmware0_control_side0_controller0_ngrc_core0_guard_waited_V1 <= 0;
-        firmware0_control_side0_controller0_ngrc_core0_guard_change_V1_z1 <= 0;
+        firmware0_control_side0_controller0_ngrc_core0_guard_rises_V1_z1 <= 0;
         firmware0_control_side0_controller0_ngrc_core0_guard_awaited_V1 <= 3;
         firmware0_control_side0_controller0_ngrc_core0_s_V1_z2 <= 0;
         firmware0_control_side0_controller0_ngrc_core0_s_V1_z3 <= 0;
         firmware0_control_side0_controller0_ngrc_core0_guard_doubts_V1 <= (-1);
         firmware0_control_side0_controller0_ngrc_core0_guard_repeats_V2 <= 0;
         firmware0_control_side0_controller0_ngrc_core0_guard_longest_V2 <= 0;
-        firmware0_control_side0_controller0_ngrc_core0_guard_change_V2_z1 <= 0;
+        firmware0_control_side0_controller0_ngrc_core0_guard_rises_V2_z1 <= 0;
         firmware0_control_side0_controller0_ngrc_core0_guard_awaited_V2 <= 3;
         firmware0_control_side0_controller0_ngrc_core0_s_V2_z2 <= 0;
         firmware0_control_side0_controller0_ngrc_core0_s_V2_z3 <= 0;
@@ -1496,28 +1511,12 @@ always @(posedge clk) begin: firmware0_control_side0_controller0_ngrc_core0_comp
                 end
                 'h1: begin
                     // guard_off = enable is low
-                    if ((firmware0_control_side0_controller0_ngrc_core0_in_enable <= 0)) begin
+                    if ((firmware0_control_side0_controller0_ngrc_core0_in_enable == 0)) begin
                         firmware0_control_side0_controller0_ngrc_core0_guard_off <= 1;
                     end
                     else begin
                         firmware0_control_side0_controller0_ngrc_core0_guard_off <= 0;
                     end
-                    // p_w_V1 = w_V1 * s_V1
-                    firmware0_control_side0_controller0_ngrc_core0_p_w_V1 <= (firmware0_control_side0_controller0_ngrc_core0_w_V1 * firmware0_control_side0_controller0_ngrc_core0_s_V1);
-                    // p_w_V2 = w_V2 * s_V2
-                    firmware0_control_side0_controller0_ngrc_core0_p_w_V2 <= (firmware0_control_side0_controller0_ngrc_core0_w_V2 * firmware0_control_side0_controller0_ngrc_core0_s_V2);
-                    // m_D_p2 = D**2
-                    exact36 = (firmware0_control_side0_controller0_ngrc_core0_s_D * firmware0_control_side0_controller0_ngrc_core0_s_D);
-                    exact36 = $signed(exact36 >>> 17);
-                    firmware0_control_side0_controller0_ngrc_core0_m_D_p2 <= exact36;
-                    // m_D_V1_z1_p2 = D*V1[1]**2
-                    exact36 = (firmware0_control_side0_controller0_ngrc_core0_m_V1_p2_z1 * firmware0_control_side0_controller0_ngrc_core0_s_D);
-                    exact36 = $signed(exact36 >>> 16);
-                    firmware0_control_side0_controller0_ngrc_core0_m_D_V1_z1_p2 <= exact36;
-                    // m_V1_p2 = V1**2
-                    exact36 = (firmware0_control_side0_controller0_ngrc_core0_s_V1 * firmware0_control_side0_controller0_ngrc_core0_s_V1);
-                    exact36 = $signed(exact36 >>> 18);
-                    firmware0_control_side0_controller0_ngrc_core0_m_V1_p2 <= exact36;
                     // c_active = the law is in control
                     sum2 = firmware0_control_side0_controller0_ngrc_core0_in_enable;
                     if ((firmware0_control_side0_controller0_ngrc_core0_c_ready == 0)) begin
@@ -1542,11 +1541,11 @@ always @(posedge clk) begin: firmware0_control_side0_controller0_ngrc_core0_comp
                     sum20 = firmware0_control_side0_controller0_ngrc_core0_s_V1;
                     term20 = firmware0_control_side0_controller0_ngrc_core0_s_V1_z1;
                     sum20 = (sum20 - term20);
-                    if ((sum20 > 27554)) begin
-                        firmware0_control_side0_controller0_ngrc_core0_guard_step_V1 <= 27554;
+                    if ((sum20 > 27520)) begin
+                        firmware0_control_side0_controller0_ngrc_core0_guard_step_V1 <= 27520;
                     end
-                    else if ((sum20 < (-27554))) begin
-                        firmware0_control_side0_controller0_ngrc_core0_guard_step_V1 <= (-27554);
+                    else if ((sum20 < (-27520))) begin
+                        firmware0_control_side0_controller0_ngrc_core0_guard_step_V1 <= (-27520);
                     end
                     else begin
                         firmware0_control_side0_controller0_ngrc_core0_guard_step_V1 <= sum20;
@@ -1573,18 +1572,6 @@ always @(posedge clk) begin: firmware0_control_side0_controller0_ngrc_core0_comp
                     end
                 end
                 'h2: begin
-                    // m_D_p3 = D**3
-                    exact36 = (firmware0_control_side0_controller0_ngrc_core0_s_D * firmware0_control_side0_controller0_ngrc_core0_m_D_p2);
-                    exact36 = $signed(exact36 >>> 17);
-                    firmware0_control_side0_controller0_ngrc_core0_m_D_p3 <= exact36;
-                    // p_w_D_V1_z1_p2 = w_D_V1_z1_p2 * m_D_V1_z1_p2
-                    firmware0_control_side0_controller0_ngrc_core0_p_w_D_V1_z1_p2 <= (firmware0_control_side0_controller0_ngrc_core0_w_D_V1_z1_p2 * firmware0_control_side0_controller0_ngrc_core0_m_D_V1_z1_p2);
-                    // m_D_z1_V1_p2 = D[1]*V1**2
-                    exact36 = (firmware0_control_side0_controller0_ngrc_core0_m_V1_p2 * firmware0_control_side0_controller0_ngrc_core0_s_D_z1);
-                    exact36 = $signed(exact36 >>> 16);
-                    firmware0_control_side0_controller0_ngrc_core0_m_D_z1_V1_p2 <= exact36;
-                    // p_w_ahead_V1 = w_ahead_V1 * in_target_V1
-                    firmware0_control_side0_controller0_ngrc_core0_p_w_ahead_V1 <= (firmware0_control_side0_controller0_ngrc_core0_w_ahead_V1 * firmware0_control_side0_controller0_ngrc_core0_in_target_V1);
                     // guard_change_V1 = the change in V1 since 1 ago
                     sum20 = firmware0_control_side0_controller0_ngrc_core0_s_V1;
                     term20 = firmware0_control_side0_controller0_ngrc_core0_s_V1_z1;
@@ -1617,28 +1604,35 @@ always @(posedge clk) begin: firmware0_control_side0_controller0_ngrc_core0_comp
                         firmware0_control_side0_controller0_ngrc_core0_guard_side_V1 <= sum20;
                     end
                     // guard_rail_V1 = V1 is at a rail
-                    if ((firmware0_control_side0_controller0_ngrc_core0_guard_inside_V1 <= 0)) begin
+                    if ((firmware0_control_side0_controller0_ngrc_core0_guard_inside_V1 == 0)) begin
                         firmware0_control_side0_controller0_ngrc_core0_guard_rail_V1 <= 1;
                     end
                     else begin
                         firmware0_control_side0_controller0_ngrc_core0_guard_rail_V1 <= 0;
                     end
                     // guard_same_V2 = V2 repeats
-                    if (((firmware0_control_side0_controller0_ngrc_core0_guard_change_V2 >= 0) && (firmware0_control_side0_controller0_ngrc_core0_guard_change_V2 <= 0))) begin
+                    if (((firmware0_control_side0_controller0_ngrc_core0_guard_change_V2 == 0) && (firmware0_control_side0_controller0_ngrc_core0_guard_off == 0))) begin
                         firmware0_control_side0_controller0_ngrc_core0_guard_same_V2 <= 1;
                     end
                     else begin
                         firmware0_control_side0_controller0_ngrc_core0_guard_same_V2 <= 0;
                     end
+                    // guard_rises_V2 = V2 rises by no more than its noise
+                    if (((firmware0_control_side0_controller0_ngrc_core0_guard_change_V2 >= 1) && (firmware0_control_side0_controller0_ngrc_core0_guard_change_V2 <= 323))) begin
+                        firmware0_control_side0_controller0_ngrc_core0_guard_rises_V2 <= 1;
+                    end
+                    else begin
+                        firmware0_control_side0_controller0_ngrc_core0_guard_rises_V2 <= 0;
+                    end
                     // guard_peak_V2 = V2 rose and fell by no more than its noise
-                    if (((firmware0_control_side0_controller0_ngrc_core0_guard_change_V2_z1 >= 1) && (firmware0_control_side0_controller0_ngrc_core0_guard_change_V2_z1 <= 323) && (firmware0_control_side0_controller0_ngrc_core0_guard_change_V2 >= (-323)) && (firmware0_control_side0_controller0_ngrc_core0_guard_change_V2 <= (-65)))) begin
+                    if (((firmware0_control_side0_controller0_ngrc_core0_guard_rises_V2_z1 == 1) && (firmware0_control_side0_controller0_ngrc_core0_guard_change_V2 >= (-323)) && (firmware0_control_side0_controller0_ngrc_core0_guard_change_V2 <= (-65)))) begin
                         firmware0_control_side0_controller0_ngrc_core0_guard_peak_V2 <= 1;
                     end
                     else begin
                         firmware0_control_side0_controller0_ngrc_core0_guard_peak_V2 <= 0;
                     end
                     // guard_rail_V2 = V2 is at a rail
-                    if ((firmware0_control_side0_controller0_ngrc_core0_guard_inside_V2 <= 0)) begin
+                    if ((firmware0_control_side0_controller0_ngrc_core0_guard_inside_V2 == 0)) begin
                         firmware0_control_side0_controller0_ngrc_core0_guard_rail_V2 <= 1;
                     end
                     else begin
@@ -1646,24 +1640,27 @@ always @(posedge clk) begin: firmware0_control_side0_controller0_ngrc_core0_comp
                     end
                 end
                 'h3: begin
-                    // p_w_D_p3 = w_D_p3 * m_D_p3
-                    firmware0_control_side0_controller0_ngrc_core0_p_w_D_p3 <= (firmware0_control_side0_controller0_ngrc_core0_w_D_p3 * firmware0_control_side0_controller0_ngrc_core0_m_D_p3);
-                    // p_w_D_z1_V1_p2 = w_D_z1_V1_p2 * m_D_z1_V1_p2
-                    firmware0_control_side0_controller0_ngrc_core0_p_w_D_z1_V1_p2 <= (firmware0_control_side0_controller0_ngrc_core0_w_D_z1_V1_p2 * firmware0_control_side0_controller0_ngrc_core0_m_D_z1_V1_p2);
                     // guard_same_V1 = V1 repeats
-                    if (((firmware0_control_side0_controller0_ngrc_core0_guard_change_V1 >= 0) && (firmware0_control_side0_controller0_ngrc_core0_guard_change_V1 <= 0))) begin
+                    if (((firmware0_control_side0_controller0_ngrc_core0_guard_change_V1 == 0) && (firmware0_control_side0_controller0_ngrc_core0_guard_off == 0))) begin
                         firmware0_control_side0_controller0_ngrc_core0_guard_same_V1 <= 1;
                     end
                     else begin
                         firmware0_control_side0_controller0_ngrc_core0_guard_same_V1 <= 0;
                     end
                     // guard_lack_V1 = the move that V1 lacks
-                    sum16 = firmware0_control_side0_controller0_ngrc_core0_guard_side_V1;
-                    sum16 = (sum16 << 14);
-                    sum16 = (sum16 - firmware0_control_side0_controller0_ngrc_core0_guard_trend_V1);
-                    firmware0_control_side0_controller0_ngrc_core0_guard_lack_V1 <= sum16;
+                    sum10 = firmware0_control_side0_controller0_ngrc_core0_guard_side_V1;
+                    sum10 = (sum10 << 8);
+                    sum10 = (sum10 - firmware0_control_side0_controller0_ngrc_core0_guard_trend_V1);
+                    firmware0_control_side0_controller0_ngrc_core0_guard_lack_V1 <= sum10;
+                    // guard_rises_V1 = V1 rises by no more than its noise
+                    if (((firmware0_control_side0_controller0_ngrc_core0_guard_change_V1 >= 1) && (firmware0_control_side0_controller0_ngrc_core0_guard_change_V1 <= 323))) begin
+                        firmware0_control_side0_controller0_ngrc_core0_guard_rises_V1 <= 1;
+                    end
+                    else begin
+                        firmware0_control_side0_controller0_ngrc_core0_guard_rises_V1 <= 0;
+                    end
                     // guard_peak_V1 = V1 rose and fell by no more than its noise
-                    if (((firmware0_control_side0_controller0_ngrc_core0_guard_change_V1_z1 >= 1) && (firmware0_control_side0_controller0_ngrc_core0_guard_change_V1_z1 <= 323) && (firmware0_control_side0_controller0_ngrc_core0_guard_change_V1 >= (-323)) && (firmware0_control_side0_controller0_ngrc_core0_guard_change_V1 <= (-65)))) begin
+                    if (((firmware0_control_side0_controller0_ngrc_core0_guard_rises_V1_z1 == 1) && (firmware0_control_side0_controller0_ngrc_core0_guard_change_V1 >= (-323)) && (firmware0_control_side0_controller0_ngrc_core0_guard_change_V1 <= (-65)))) begin
                         firmware0_control_side0_controller0_ngrc_core0_guard_peak_V1 <= 1;
                     end
                     else begin
@@ -1691,6 +1688,13 @@ always @(posedge clk) begin: firmware0_control_side0_controller0_ngrc_core0_comp
                     else begin
                         firmware0_control_side0_controller0_ngrc_core0_n_guard_repeats_V2 <= sum9;
                     end
+                    // guard_lead_V2 = negative if more than those end now
+                    sum10 = firmware0_control_side0_controller0_ngrc_core0_guard_longest_V2;
+                    sum10 = (sum10 - firmware0_control_side0_controller0_ngrc_core0_guard_repeats_V2);
+                    term10 = firmware0_control_side0_controller0_ngrc_core0_guard_same_V2;
+                    term10 = (term10 << 7);
+                    sum10 = (sum10 + term10);
+                    firmware0_control_side0_controller0_ngrc_core0_guard_lead_V2 <= sum10;
                     // n_guard_awaited_V2 = next guard_awaited_V2
                     sum4 = firmware0_control_side0_controller0_ngrc_core0_guard_awaited_V2;
                     sum4 = (sum4 - firmware0_control_side0_controller0_ngrc_core0_guard_peak_V2);
@@ -1716,10 +1720,10 @@ always @(posedge clk) begin: firmware0_control_side0_controller0_ngrc_core0_comp
                     firmware0_control_side0_controller0_ngrc_core0_saturated_q <= 0;
                     // command_u = DAC code of u
                     sum45 = firmware0_control_side0_controller0_ngrc_core0_acc_command_u;
-                    term45 = firmware0_control_side0_controller0_ngrc_core0_p_w_D_p3;
+                    term45 = firmware0_control_side0_controller0_ngrc_core0_product1;
                     term45 = (term45 << 6);
                     sum45 = (sum45 + term45);
-                    term45 = firmware0_control_side0_controller0_ngrc_core0_p_w_D_z1_V1_p2;
+                    term45 = firmware0_control_side0_controller0_ngrc_core0_product4;
                     term45 = (term45 << 2);
                     sum45 = (sum45 + term45);
                     sum45 = $signed(sum45 >>> 17);
@@ -1749,8 +1753,15 @@ always @(posedge clk) begin: firmware0_control_side0_controller0_ngrc_core0_comp
                     else begin
                         firmware0_control_side0_controller0_ngrc_core0_n_guard_repeats_V1 <= sum9;
                     end
+                    // guard_lead_V1 = negative if more than those end now
+                    sum10 = firmware0_control_side0_controller0_ngrc_core0_guard_longest_V1;
+                    sum10 = (sum10 - firmware0_control_side0_controller0_ngrc_core0_guard_repeats_V1);
+                    term10 = firmware0_control_side0_controller0_ngrc_core0_guard_same_V1;
+                    term10 = (term10 << 7);
+                    sum10 = (sum10 + term10);
+                    firmware0_control_side0_controller0_ngrc_core0_guard_lead_V1 <= sum10;
                     // guard_content_V1 = V1 is at its target, or on its way
-                    if (((firmware0_control_side0_controller0_ngrc_core0_guard_lack_V1 >= (-12940)) && (firmware0_control_side0_controller0_ngrc_core0_guard_lack_V1 <= 12940))) begin
+                    if (((firmware0_control_side0_controller0_ngrc_core0_guard_lack_V1 >= (-203)) && (firmware0_control_side0_controller0_ngrc_core0_guard_lack_V1 <= 203))) begin
                         firmware0_control_side0_controller0_ngrc_core0_guard_content_V1 <= 1;
                     end
                     else begin
@@ -1772,15 +1783,12 @@ always @(posedge clk) begin: firmware0_control_side0_controller0_ngrc_core0_comp
                     else begin
                         firmware0_control_side0_controller0_ngrc_core0_guard_near_V1 <= 0;
                     end
-                    // guard_record_V2 = by how much that grows
-                    sum10 = firmware0_control_side0_controller0_ngrc_core0_guard_repeats_V2;
-                    sum10 = (sum10 - firmware0_control_side0_controller0_ngrc_core0_n_guard_repeats_V2);
-                    sum10 = (sum10 - firmware0_control_side0_controller0_ngrc_core0_guard_longest_V2);
-                    if ((sum10 < 0)) begin
-                        firmware0_control_side0_controller0_ngrc_core0_guard_record_V2 <= 0;
+                    // guard_record_V2 = the most repeats of V2 have just ended
+                    if ((firmware0_control_side0_controller0_ngrc_core0_guard_lead_V2 <= (-1))) begin
+                        firmware0_control_side0_controller0_ngrc_core0_guard_record_V2 <= 1;
                     end
                     else begin
-                        firmware0_control_side0_controller0_ngrc_core0_guard_record_V2 <= sum10;
+                        firmware0_control_side0_controller0_ngrc_core0_guard_record_V2 <= 0;
                     end
                     // guard_near_V2 = V2 is believed
                     if (((firmware0_control_side0_controller0_ngrc_core0_guard_jump_V2 >= (-55109)) && (firmware0_control_side0_controller0_ngrc_core0_guard_jump_V2 <= 55109))) begin
@@ -1797,15 +1805,12 @@ always @(posedge clk) begin: firmware0_control_side0_controller0_ngrc_core0_comp
                     term20 = (term20 << 2);
                     sum20 = (sum20 + term20);
                     firmware0_control_side0_controller0_ngrc_core0_s_u <= sum20;
-                    // guard_record_V1 = by how much that grows
-                    sum10 = firmware0_control_side0_controller0_ngrc_core0_guard_repeats_V1;
-                    sum10 = (sum10 - firmware0_control_side0_controller0_ngrc_core0_n_guard_repeats_V1);
-                    sum10 = (sum10 - firmware0_control_side0_controller0_ngrc_core0_guard_longest_V1);
-                    if ((sum10 < 0)) begin
-                        firmware0_control_side0_controller0_ngrc_core0_guard_record_V1 <= 0;
+                    // guard_record_V1 = the most repeats of V1 have just ended
+                    if ((firmware0_control_side0_controller0_ngrc_core0_guard_lead_V1 <= (-1))) begin
+                        firmware0_control_side0_controller0_ngrc_core0_guard_record_V1 <= 1;
                     end
                     else begin
-                        firmware0_control_side0_controller0_ngrc_core0_guard_record_V1 <= sum10;
+                        firmware0_control_side0_controller0_ngrc_core0_guard_record_V1 <= 0;
                     end
                     // guard_easy_V1 = no command for V1 is past half
                     if (((firmware0_control_side0_controller0_ngrc_core0_command_u >= 16595) && (firmware0_control_side0_controller0_ngrc_core0_command_u <= 49362))) begin
@@ -1836,15 +1841,6 @@ always @(posedge clk) begin: firmware0_control_side0_controller0_ngrc_core0_comp
                     else begin
                         firmware0_control_side0_controller0_ngrc_core0_n_guard_doubts_V1 <= sum5;
                     end
-                    // n_guard_longest_V2 = next guard_longest_V2
-                    sum9 = firmware0_control_side0_controller0_ngrc_core0_guard_longest_V2;
-                    sum9 = (sum9 + firmware0_control_side0_controller0_ngrc_core0_guard_record_V2);
-                    if ((sum9 > 127)) begin
-                        firmware0_control_side0_controller0_ngrc_core0_n_guard_longest_V2 <= 127;
-                    end
-                    else begin
-                        firmware0_control_side0_controller0_ngrc_core0_n_guard_longest_V2 <= sum9;
-                    end
                     // n_guard_doubts_V2 = next guard_doubts_V2
                     sum5 = 1;
                     sum5 = (sum5 + firmware0_control_side0_controller0_ngrc_core0_guard_doubts_V2);
@@ -1862,46 +1858,25 @@ always @(posedge clk) begin: firmware0_control_side0_controller0_ngrc_core0_comp
                     end
                 end
                 'h6: begin
-                    // n_guard_longest_V1 = next guard_longest_V1
-                    sum9 = firmware0_control_side0_controller0_ngrc_core0_guard_longest_V1;
-                    sum9 = (sum9 + firmware0_control_side0_controller0_ngrc_core0_guard_record_V1);
-                    if ((sum9 > 127)) begin
-                        firmware0_control_side0_controller0_ngrc_core0_n_guard_longest_V1 <= 127;
-                    end
-                    else begin
-                        firmware0_control_side0_controller0_ngrc_core0_n_guard_longest_V1 <= sum9;
-                    end
                     // guard_kept_V1 = the trend of V1 still holds
-                    if (((firmware0_control_side0_controller0_ngrc_core0_guard_easy_V1 <= 0) && (firmware0_control_side0_controller0_ngrc_core0_guard_moves_V1 >= 1))) begin
+                    if (((firmware0_control_side0_controller0_ngrc_core0_guard_easy_V1 == 0) && (firmware0_control_side0_controller0_ngrc_core0_guard_moves_V1 == 1))) begin
                         firmware0_control_side0_controller0_ngrc_core0_guard_kept_V1 <= 1;
                     end
                     else begin
                         firmware0_control_side0_controller0_ngrc_core0_guard_kept_V1 <= 0;
                     end
-                    // n_guard_waited_V1 = next guard_waited_V1
-                    sum12 = 9;
-                    sum12 = (sum12 + firmware0_control_side0_controller0_ngrc_core0_guard_waited_V1);
-                    term12 = firmware0_control_side0_controller0_ngrc_core0_guard_content_V1;
-                    term12 = (term12 << 4);
-                    sum12 = (sum12 - term12);
-                    term12 = firmware0_control_side0_controller0_ngrc_core0_guard_free_V1;
-                    term12 = (term12 << 4);
-                    sum12 = (sum12 - term12);
-                    term12 = firmware0_control_side0_controller0_ngrc_core0_guard_small_V1;
-                    term12 = (term12 << 3);
-                    sum12 = (sum12 - term12);
-                    if ((firmware0_control_side0_controller0_ngrc_core0_in_enable == 0)) begin
-                        firmware0_control_side0_controller0_ngrc_core0_n_guard_waited_V1 <= 0;
-                    end
-                    else if ((sum12 > 1152)) begin
-                        firmware0_control_side0_controller0_ngrc_core0_n_guard_waited_V1 <= 1152;
-                    end
-                    else if ((sum12 < 0)) begin
-                        firmware0_control_side0_controller0_ngrc_core0_n_guard_waited_V1 <= 0;
-                    end
-                    else begin
-                        firmware0_control_side0_controller0_ngrc_core0_n_guard_waited_V1 <= sum12;
-                    end
+                    // guard_pace_V1 = how much longer V1 has now not answered
+                    sum7 = 9;
+                    term7 = firmware0_control_side0_controller0_ngrc_core0_guard_content_V1;
+                    term7 = (term7 << 4);
+                    sum7 = (sum7 - term7);
+                    term7 = firmware0_control_side0_controller0_ngrc_core0_guard_free_V1;
+                    term7 = (term7 << 4);
+                    sum7 = (sum7 - term7);
+                    term7 = firmware0_control_side0_controller0_ngrc_core0_guard_small_V1;
+                    term7 = (term7 << 3);
+                    sum7 = (sum7 - term7);
+                    firmware0_control_side0_controller0_ngrc_core0_guard_pace_V1 <= sum7;
                     // guard_signs_V1 = the signs that V1 has not stopped dead
                     sum4 = 1;
                     sum4 = (sum4 + firmware0_control_side0_controller0_ngrc_core0_guard_moves_V1);
@@ -1926,19 +1901,37 @@ always @(posedge clk) begin: firmware0_control_side0_controller0_ngrc_core0_comp
                 end
                 'h7: begin
                     // n_guard_trend_V1 = next guard_trend_V1
-                    sum17 = firmware0_control_side0_controller0_ngrc_core0_guard_trend_V1;
-                    sum17 = (sum17 + firmware0_control_side0_controller0_ngrc_core0_guard_step_V1);
+                    sum11 = firmware0_control_side0_controller0_ngrc_core0_guard_trend_V1;
+                    whole16 = firmware0_control_side0_controller0_ngrc_core0_guard_step_V1;
+                    whole16 = $signed(whole16 >>> 6);
+                    term11 = whole16;
+                    sum11 = (sum11 + term11);
                     if ((firmware0_control_side0_controller0_ngrc_core0_guard_kept_V1 == 0)) begin
                         firmware0_control_side0_controller0_ngrc_core0_n_guard_trend_V1 <= 0;
                     end
-                    else if ((sum17 > 6889)) begin
-                        firmware0_control_side0_controller0_ngrc_core0_n_guard_trend_V1 <= 6889;
+                    else if ((sum11 > 107)) begin
+                        firmware0_control_side0_controller0_ngrc_core0_n_guard_trend_V1 <= 107;
                     end
-                    else if ((sum17 < (-6889))) begin
-                        firmware0_control_side0_controller0_ngrc_core0_n_guard_trend_V1 <= (-6889);
+                    else if ((sum11 < (-107))) begin
+                        firmware0_control_side0_controller0_ngrc_core0_n_guard_trend_V1 <= (-107);
                     end
                     else begin
-                        firmware0_control_side0_controller0_ngrc_core0_n_guard_trend_V1 <= sum17;
+                        firmware0_control_side0_controller0_ngrc_core0_n_guard_trend_V1 <= sum11;
+                    end
+                    // n_guard_waited_V1 = next guard_waited_V1
+                    sum12 = firmware0_control_side0_controller0_ngrc_core0_guard_waited_V1;
+                    sum12 = (sum12 + firmware0_control_side0_controller0_ngrc_core0_guard_pace_V1);
+                    if ((firmware0_control_side0_controller0_ngrc_core0_in_enable == 0)) begin
+                        firmware0_control_side0_controller0_ngrc_core0_n_guard_waited_V1 <= 0;
+                    end
+                    else if ((sum12 > 1152)) begin
+                        firmware0_control_side0_controller0_ngrc_core0_n_guard_waited_V1 <= 1152;
+                    end
+                    else if ((sum12 < 0)) begin
+                        firmware0_control_side0_controller0_ngrc_core0_n_guard_waited_V1 <= 0;
+                    end
+                    else begin
+                        firmware0_control_side0_controller0_ngrc_core0_n_guard_waited_V1 <= sum12;
                     end
                     // guard_alive_V1 = V1 has not stopped dead
                     if ((firmware0_control_side0_controller0_ngrc_core0_guard_signs_V1 >= 1)) begin
@@ -2014,55 +2007,43 @@ always @(posedge clk) begin: firmware0_control_side0_controller0_ngrc_core0_comp
                     firmware0_control_side0_controller0_ngrc_core0_s_D_z1 <= firmware0_control_side0_controller0_ngrc_core0_s_D;
                     firmware0_control_side0_controller0_ngrc_core0_in_target_V1_z1 <= firmware0_control_side0_controller0_ngrc_core0_in_target_V1;
                     firmware0_control_side0_controller0_ngrc_core0_in_target_V1_z2 <= firmware0_control_side0_controller0_ngrc_core0_in_target_V1_z1;
-                    if ((firmware0_control_side0_controller0_ngrc_core0_guard_off != 0)) begin
-                        firmware0_control_side0_controller0_ngrc_core0_guard_repeats_V1 <= 0;
-                    end
-                    else begin
-                        firmware0_control_side0_controller0_ngrc_core0_guard_repeats_V1 <= firmware0_control_side0_controller0_ngrc_core0_n_guard_repeats_V1;
-                    end
+                    firmware0_control_side0_controller0_ngrc_core0_guard_repeats_V1 <= firmware0_control_side0_controller0_ngrc_core0_n_guard_repeats_V1;
                     if ((firmware0_control_side0_controller0_ngrc_core0_guard_off != 0)) begin
                         firmware0_control_side0_controller0_ngrc_core0_guard_longest_V1 <= 0;
                     end
-                    else begin
-                        firmware0_control_side0_controller0_ngrc_core0_guard_longest_V1 <= firmware0_control_side0_controller0_ngrc_core0_n_guard_longest_V1;
+                    else if ((firmware0_control_side0_controller0_ngrc_core0_guard_record_V1 != 0)) begin
+                        firmware0_control_side0_controller0_ngrc_core0_guard_longest_V1 <= firmware0_control_side0_controller0_ngrc_core0_guard_ended_V1;
                     end
                     firmware0_control_side0_controller0_ngrc_core0_guard_trend_V1 <= firmware0_control_side0_controller0_ngrc_core0_n_guard_trend_V1;
                     firmware0_control_side0_controller0_ngrc_core0_guard_waited_V1 <= firmware0_control_side0_controller0_ngrc_core0_n_guard_waited_V1;
-                    firmware0_control_side0_controller0_ngrc_core0_guard_change_V1_z1 <= firmware0_control_side0_controller0_ngrc_core0_guard_change_V1;
+                    firmware0_control_side0_controller0_ngrc_core0_guard_rises_V1_z1 <= firmware0_control_side0_controller0_ngrc_core0_guard_rises_V1;
                     firmware0_control_side0_controller0_ngrc_core0_guard_awaited_V1 <= firmware0_control_side0_controller0_ngrc_core0_n_guard_awaited_V1;
                     firmware0_control_side0_controller0_ngrc_core0_s_V1_z2 <= firmware0_control_side0_controller0_ngrc_core0_s_V1_z1;
                     firmware0_control_side0_controller0_ngrc_core0_s_V1_z3 <= firmware0_control_side0_controller0_ngrc_core0_s_V1_z2;
                     firmware0_control_side0_controller0_ngrc_core0_guard_doubts_V1 <= firmware0_control_side0_controller0_ngrc_core0_n_guard_doubts_V1;
-                    if ((firmware0_control_side0_controller0_ngrc_core0_guard_off != 0)) begin
-                        firmware0_control_side0_controller0_ngrc_core0_guard_repeats_V2 <= 0;
-                    end
-                    else begin
-                        firmware0_control_side0_controller0_ngrc_core0_guard_repeats_V2 <= firmware0_control_side0_controller0_ngrc_core0_n_guard_repeats_V2;
-                    end
+                    firmware0_control_side0_controller0_ngrc_core0_guard_repeats_V2 <= firmware0_control_side0_controller0_ngrc_core0_n_guard_repeats_V2;
                     if ((firmware0_control_side0_controller0_ngrc_core0_guard_off != 0)) begin
                         firmware0_control_side0_controller0_ngrc_core0_guard_longest_V2 <= 0;
                     end
-                    else begin
-                        firmware0_control_side0_controller0_ngrc_core0_guard_longest_V2 <= firmware0_control_side0_controller0_ngrc_core0_n_guard_longest_V2;
+                    else if ((firmware0_control_side0_controller0_ngrc_core0_guard_record_V2 != 0)) begin
+                        firmware0_control_side0_controller0_ngrc_core0_guard_longest_V2 <= firmware0_control_side0_controller0_ngrc_core0_guard_ended_V2;
                     end
-                    firmware0_control_side0_controller0_ngrc_core0_guard_change_V2_z1 <= firmware0_control_side0_controller0_ngrc_core0_guard_change_V2;
+                    firmware0_control_side0_controller0_ngrc_core0_guard_rises_V2_z1 <= firmware0_control_side0_controller0_ngrc_core0_guard_rises_V2;
                     firmware0_control_side0_controller0_ngrc_core0_guard_awaited_V2 <= firmware0_control_side0_controller0_ngrc_core0_n_guard_awaited_V2;
                     firmware0_control_side0_controller0_ngrc_core0_s_V2_z2 <= firmware0_control_side0_controller0_ngrc_core0_s_V2_z1;
                     firmware0_control_side0_controller0_ngrc_core0_s_V2_z3 <= firmware0_control_side0_controller0_ngrc_core0_s_V2_z2;
                     firmware0_control_side0_controller0_ngrc_core0_guard_doubts_V2 <= firmware0_control_side0_controller0_ngrc_core0_n_guard_doubts_V2;
                 end
                 'he: begin
-                    // p_w_V1_z1 = w_V1_z1 * s_V1_z1
-                    firmware0_control_side0_controller0_ngrc_core0_p_w_V1_z1 <= (firmware0_control_side0_controller0_ngrc_core0_w_V1_z1 * firmware0_control_side0_controller0_ngrc_core0_s_V1_z1);
-                    // p_w_V2_z1 = w_V2_z1 * s_V2_z1
-                    firmware0_control_side0_controller0_ngrc_core0_p_w_V2_z1 <= (firmware0_control_side0_controller0_ngrc_core0_w_V2_z1 * firmware0_control_side0_controller0_ngrc_core0_s_V2_z1);
                     // c_ready = the law may take control
-                    if ((firmware0_control_side0_controller0_ngrc_core0_guard_cause <= 0)) begin
+                    if ((firmware0_control_side0_controller0_ngrc_core0_guard_cause == 0)) begin
                         firmware0_control_side0_controller0_ngrc_core0_c_ready <= 1;
                     end
                     else begin
                         firmware0_control_side0_controller0_ngrc_core0_c_ready <= 0;
                     end
+                    // guard_ended_V1 = the repeats of V1 so far
+                    firmware0_control_side0_controller0_ngrc_core0_guard_ended_V1 <= firmware0_control_side0_controller0_ngrc_core0_guard_repeats_V1;
                     // guard_unusual_V1 = the unusual repeats of V1
                     sum10 = firmware0_control_side0_controller0_ngrc_core0_guard_repeats_V1;
                     term10 = firmware0_control_side0_controller0_ngrc_core0_guard_longest_V1;
@@ -2076,6 +2057,8 @@ always @(posedge clk) begin: firmware0_control_side0_controller0_ngrc_core0_comp
                     else begin
                         firmware0_control_side0_controller0_ngrc_core0_guard_answers_V1 <= 0;
                     end
+                    // guard_ended_V2 = the repeats of V2 so far
+                    firmware0_control_side0_controller0_ngrc_core0_guard_ended_V2 <= firmware0_control_side0_controller0_ngrc_core0_guard_repeats_V2;
                     // guard_unusual_V2 = the unusual repeats of V2
                     sum10 = firmware0_control_side0_controller0_ngrc_core0_guard_repeats_V2;
                     term10 = firmware0_control_side0_controller0_ngrc_core0_guard_longest_V2;
@@ -2086,7 +2069,7 @@ always @(posedge clk) begin: firmware0_control_side0_controller0_ngrc_core0_comp
                     sum2 = 0;
                     firmware0_control_side0_controller0_ngrc_core0_guard_none <= sum2;
                     // guard_sound = no fault is latched
-                    if ((firmware0_control_side0_controller0_ngrc_core0_guard_cause <= 0)) begin
+                    if ((firmware0_control_side0_controller0_ngrc_core0_guard_cause == 0)) begin
                         firmware0_control_side0_controller0_ngrc_core0_guard_sound <= 1;
                     end
                     else begin
@@ -2094,10 +2077,6 @@ always @(posedge clk) begin: firmware0_control_side0_controller0_ngrc_core0_comp
                     end
                 end
                 'hf: begin
-                    // p_w_u_z1 = w_u_z1 * s_u_z1
-                    firmware0_control_side0_controller0_ngrc_core0_p_w_u_z1 <= (firmware0_control_side0_controller0_ngrc_core0_w_u_z1 * firmware0_control_side0_controller0_ngrc_core0_s_u_z1);
-                    // p_w_D_z1_p3 = w_D_z1_p3 * m_D_p3_z1
-                    firmware0_control_side0_controller0_ngrc_core0_p_w_D_z1_p3 <= (firmware0_control_side0_controller0_ngrc_core0_w_D_z1_p3 * firmware0_control_side0_controller0_ngrc_core0_m_D_p3_z1);
                     // guard_moves_V1 = V1 repeats no more than usual
                     if ((firmware0_control_side0_controller0_ngrc_core0_guard_unusual_V1 <= 15)) begin
                         firmware0_control_side0_controller0_ngrc_core0_guard_moves_V1 <= 1;
@@ -2127,8 +2106,6 @@ always @(posedge clk) begin: firmware0_control_side0_controller0_ngrc_core0_comp
                     end
                 end
                 'h10: begin
-                    // p_w_now_V1 = w_now_V1 * in_target_V1_z2
-                    firmware0_control_side0_controller0_ngrc_core0_p_w_now_V1 <= (firmware0_control_side0_controller0_ngrc_core0_w_now_V1 * firmware0_control_side0_controller0_ngrc_core0_in_target_V1_z2);
                     // guard_noisy_V1 = V1 is not frozen
                     if ((firmware0_control_side0_controller0_ngrc_core0_guard_counted_V1 <= 15)) begin
                         firmware0_control_side0_controller0_ngrc_core0_guard_noisy_V1 <= 1;
@@ -2145,31 +2122,270 @@ always @(posedge clk) begin: firmware0_control_side0_controller0_ngrc_core0_comp
                     end
                 end
             endcase
+            // Multiplier 0
+            case (firmware0_control_side0_controller0_ngrc_core0_step)
+                'h0: begin
+                    firmware0_control_side0_controller0_ngrc_core0_turn0 <= 0;
+                end
+                'h1: begin
+                    firmware0_control_side0_controller0_ngrc_core0_turn0 <= 1;
+                end
+                'hd: begin
+                    firmware0_control_side0_controller0_ngrc_core0_turn0 <= 2;
+                end
+                'hf: begin
+                    firmware0_control_side0_controller0_ngrc_core0_turn0 <= 3;
+                end
+            endcase
+            if (((firmware0_control_side0_controller0_ngrc_core0_step == 1) || (firmware0_control_side0_controller0_ngrc_core0_step == 2) || (firmware0_control_side0_controller0_ngrc_core0_step == 14) || (firmware0_control_side0_controller0_ngrc_core0_step == 16))) begin
+                case (firmware0_control_side0_controller0_ngrc_core0_turn0)
+                    'h1: begin
+                        // m_D_z1_V1_p2 = D[1]*V1**2
+                        left18 = firmware0_control_side0_controller0_ngrc_core0_m_V1_p2;
+                        right18 = firmware0_control_side0_controller0_ngrc_core0_s_D_z1;
+                    end
+                    'h2: begin
+                        // p_w_V1_z1 = w_V1_z1 * s_V1_z1
+                        left18 = firmware0_control_side0_controller0_ngrc_core0_w_V1_z1;
+                        right18 = firmware0_control_side0_controller0_ngrc_core0_s_V1_z1;
+                    end
+                    'h3: begin
+                        // p_w_now_V1 = w_now_V1 * in_target_V1_z2
+                        left18 = firmware0_control_side0_controller0_ngrc_core0_w_now_V1;
+                        right18 = firmware0_control_side0_controller0_ngrc_core0_in_target_V1_z2;
+                    end
+                    default: begin
+                        // p_w_V1 = w_V1 * s_V1
+                        left18 = firmware0_control_side0_controller0_ngrc_core0_w_V1;
+                        right18 = firmware0_control_side0_controller0_ngrc_core0_s_V1;
+                    end
+                endcase
+                exact36 = (left18 * right18);
+                if ((firmware0_control_side0_controller0_ngrc_core0_step == 2)) begin
+                    exact36 = $signed(exact36 >>> 16);
+                    firmware0_control_side0_controller0_ngrc_core0_m_D_z1_V1_p2 <= exact36;
+                end
+                else begin
+                    firmware0_control_side0_controller0_ngrc_core0_product0 <= exact36;
+                end
+            end
+            // Multiplier 1
+            case (firmware0_control_side0_controller0_ngrc_core0_step)
+                'h0: begin
+                    firmware0_control_side0_controller0_ngrc_core0_turn1 <= 0;
+                end
+                'h1: begin
+                    firmware0_control_side0_controller0_ngrc_core0_turn1 <= 1;
+                end
+                'h2: begin
+                    firmware0_control_side0_controller0_ngrc_core0_turn1 <= 2;
+                end
+            endcase
+            if (((firmware0_control_side0_controller0_ngrc_core0_step == 1) || (firmware0_control_side0_controller0_ngrc_core0_step == 2) || (firmware0_control_side0_controller0_ngrc_core0_step == 3))) begin
+                case (firmware0_control_side0_controller0_ngrc_core0_turn1)
+                    'h1: begin
+                        // p_w_ahead_V1 = w_ahead_V1 * in_target_V1
+                        left18 = firmware0_control_side0_controller0_ngrc_core0_w_ahead_V1;
+                        right18 = firmware0_control_side0_controller0_ngrc_core0_in_target_V1;
+                    end
+                    'h2: begin
+                        // p_w_D_p3 = w_D_p3 * m_D_p3
+                        left18 = firmware0_control_side0_controller0_ngrc_core0_w_D_p3;
+                        right18 = firmware0_control_side0_controller0_ngrc_core0_m_D_p3;
+                    end
+                    default: begin
+                        // m_D_V1_z1_p2 = D*V1[1]**2
+                        left18 = firmware0_control_side0_controller0_ngrc_core0_m_V1_p2_z1;
+                        right18 = firmware0_control_side0_controller0_ngrc_core0_s_D;
+                    end
+                endcase
+                exact36 = (left18 * right18);
+                if ((firmware0_control_side0_controller0_ngrc_core0_step == 1)) begin
+                    exact36 = $signed(exact36 >>> 16);
+                    firmware0_control_side0_controller0_ngrc_core0_m_D_V1_z1_p2 <= exact36;
+                end
+                else begin
+                    firmware0_control_side0_controller0_ngrc_core0_product1 <= exact36;
+                end
+            end
+            // Multiplier 2
+            case (firmware0_control_side0_controller0_ngrc_core0_step)
+                'h0: begin
+                    firmware0_control_side0_controller0_ngrc_core0_turn2 <= 0;
+                end
+                'h1: begin
+                    firmware0_control_side0_controller0_ngrc_core0_turn2 <= 1;
+                end
+                'hd: begin
+                    firmware0_control_side0_controller0_ngrc_core0_turn2 <= 2;
+                end
+            endcase
+            if (((firmware0_control_side0_controller0_ngrc_core0_step == 1) || (firmware0_control_side0_controller0_ngrc_core0_step == 2) || (firmware0_control_side0_controller0_ngrc_core0_step == 14))) begin
+                case (firmware0_control_side0_controller0_ngrc_core0_turn2)
+                    'h1: begin
+                        // m_D_p3 = D**3
+                        left18 = firmware0_control_side0_controller0_ngrc_core0_s_D;
+                        right18 = firmware0_control_side0_controller0_ngrc_core0_m_D_p2;
+                    end
+                    'h2: begin
+                        // p_w_V2_z1 = w_V2_z1 * s_V2_z1
+                        left18 = firmware0_control_side0_controller0_ngrc_core0_w_V2_z1;
+                        right18 = firmware0_control_side0_controller0_ngrc_core0_s_V2_z1;
+                    end
+                    default: begin
+                        // p_w_V2 = w_V2 * s_V2
+                        left18 = firmware0_control_side0_controller0_ngrc_core0_w_V2;
+                        right18 = firmware0_control_side0_controller0_ngrc_core0_s_V2;
+                    end
+                endcase
+                exact36 = (left18 * right18);
+                if ((firmware0_control_side0_controller0_ngrc_core0_step == 2)) begin
+                    exact36 = $signed(exact36 >>> 17);
+                    firmware0_control_side0_controller0_ngrc_core0_m_D_p3 <= exact36;
+                end
+                else begin
+                    firmware0_control_side0_controller0_ngrc_core0_product2 <= exact36;
+                end
+            end
+            // Multiplier 3
+            case (firmware0_control_side0_controller0_ngrc_core0_step)
+                'h0: begin
+                    firmware0_control_side0_controller0_ngrc_core0_turn3 <= 0;
+                end
+                'h1: begin
+                    firmware0_control_side0_controller0_ngrc_core0_turn3 <= 1;
+                end
+                'he: begin
+                    firmware0_control_side0_controller0_ngrc_core0_turn3 <= 2;
+                end
+            endcase
+            if (((firmware0_control_side0_controller0_ngrc_core0_step == 1) || (firmware0_control_side0_controller0_ngrc_core0_step == 2) || (firmware0_control_side0_controller0_ngrc_core0_step == 15))) begin
+                case (firmware0_control_side0_controller0_ngrc_core0_turn3)
+                    'h1: begin
+                        // p_w_D_V1_z1_p2 = w_D_V1_z1_p2 * m_D_V1_z1_p2
+                        left18 = firmware0_control_side0_controller0_ngrc_core0_w_D_V1_z1_p2;
+                        right18 = firmware0_control_side0_controller0_ngrc_core0_m_D_V1_z1_p2;
+                    end
+                    'h2: begin
+                        // p_w_u_z1 = w_u_z1 * s_u_z1
+                        left18 = firmware0_control_side0_controller0_ngrc_core0_w_u_z1;
+                        right18 = firmware0_control_side0_controller0_ngrc_core0_s_u_z1;
+                    end
+                    default: begin
+                        // m_V1_p2 = V1**2
+                        left18 = firmware0_control_side0_controller0_ngrc_core0_s_V1;
+                        right18 = firmware0_control_side0_controller0_ngrc_core0_s_V1;
+                    end
+                endcase
+                exact36 = (left18 * right18);
+                if ((firmware0_control_side0_controller0_ngrc_core0_step == 1)) begin
+                    exact36 = $signed(exact36 >>> 18);
+                    firmware0_control_side0_controller0_ngrc_core0_m_V1_p2 <= exact36;
+                end
+                else begin
+                    firmware0_control_side0_controller0_ngrc_core0_product3 <= exact36;
+                end
+            end
+            // Multiplier 4
+            case (firmware0_control_side0_controller0_ngrc_core0_step)
+                'h0: begin
+                    firmware0_control_side0_controller0_ngrc_core0_turn4 <= 0;
+                end
+                'h2: begin
+                    firmware0_control_side0_controller0_ngrc_core0_turn4 <= 1;
+                end
+                'he: begin
+                    firmware0_control_side0_controller0_ngrc_core0_turn4 <= 2;
+                end
+            endcase
+            if (((firmware0_control_side0_controller0_ngrc_core0_step == 1) || (firmware0_control_side0_controller0_ngrc_core0_step == 3) || (firmware0_control_side0_controller0_ngrc_core0_step == 15))) begin
+                case (firmware0_control_side0_controller0_ngrc_core0_turn4)
+                    'h1: begin
+                        // p_w_D_z1_V1_p2 = w_D_z1_V1_p2 * m_D_z1_V1_p2
+                        left18 = firmware0_control_side0_controller0_ngrc_core0_w_D_z1_V1_p2;
+                        right18 = firmware0_control_side0_controller0_ngrc_core0_m_D_z1_V1_p2;
+                    end
+                    'h2: begin
+                        // p_w_D_z1_p3 = w_D_z1_p3 * m_D_p3_z1
+                        left18 = firmware0_control_side0_controller0_ngrc_core0_w_D_z1_p3;
+                        right18 = firmware0_control_side0_controller0_ngrc_core0_m_D_p3_z1;
+                    end
+                    default: begin
+                        // m_D_p2 = D**2
+                        left18 = firmware0_control_side0_controller0_ngrc_core0_s_D;
+                        right18 = firmware0_control_side0_controller0_ngrc_core0_s_D;
+                    end
+                endcase
+                exact36 = (left18 * right18);
+                if ((firmware0_control_side0_controller0_ngrc_core0_step == 1)) begin
+                    exact36 = $signed(exact36 >>> 17);
+                    firmware0_control_side0_controller0_ngrc_core0_m_D_p2 <= exact36;
+                end
+                else begin
+                    firmware0_control_side0_controller0_ngrc_core0_product4 <= exact36;
+                end
+            end
             // The sum for command_u starts from its bias, and takes each addend as it is ready.
+            case (firmware0_control_side0_controller0_ngrc_core0_step)
+                'h0: begin
+                    firmware0_control_side0_controller0_ngrc_core0_lane0_command_u <= 0;
+                end
+                'h1: begin
+                    firmware0_control_side0_controller0_ngrc_core0_lane0_command_u <= 1;
+                end
+                'h2: begin
+                    firmware0_control_side0_controller0_ngrc_core0_lane0_command_u <= 2;
+                end
+                'he: begin
+                    firmware0_control_side0_controller0_ngrc_core0_lane0_command_u <= 1;
+                end
+                'hf: begin
+                    firmware0_control_side0_controller0_ngrc_core0_lane0_command_u <= 3;
+                end
+                'h10: begin
+                    firmware0_control_side0_controller0_ngrc_core0_lane0_command_u <= 4;
+                end
+            endcase
+            case (firmware0_control_side0_controller0_ngrc_core0_step)
+                'h0: begin
+                    firmware0_control_side0_controller0_ngrc_core0_lane1_command_u <= 0;
+                end
+                'h1: begin
+                    firmware0_control_side0_controller0_ngrc_core0_lane1_command_u <= 1;
+                end
+                'h2: begin
+                    firmware0_control_side0_controller0_ngrc_core0_lane1_command_u <= 2;
+                end
+                'he: begin
+                    firmware0_control_side0_controller0_ngrc_core0_lane1_command_u <= 1;
+                end
+                'hf: begin
+                    firmware0_control_side0_controller0_ngrc_core0_lane1_command_u <= 3;
+                end
+                'h10: begin
+                    firmware0_control_side0_controller0_ngrc_core0_lane1_command_u <= 4;
+                end
+            endcase
             if ((firmware0_control_side0_controller0_ngrc_core0_step == 14)) begin
                 firmware0_control_side0_controller0_ngrc_core0_acc_command_u <= firmware0_control_side0_controller0_ngrc_core0_bias_command_u;
             end
             else if (((firmware0_control_side0_controller0_ngrc_core0_step == 1) || (firmware0_control_side0_controller0_ngrc_core0_step == 2) || (firmware0_control_side0_controller0_ngrc_core0_step == 3) || (firmware0_control_side0_controller0_ngrc_core0_step == 15) || (firmware0_control_side0_controller0_ngrc_core0_step == 16) || (firmware0_control_side0_controller0_ngrc_core0_step == 17))) begin
                 sum45 = firmware0_control_side0_controller0_ngrc_core0_acc_command_u;
-                case (firmware0_control_side0_controller0_ngrc_core0_step)
+                case (firmware0_control_side0_controller0_ngrc_core0_lane0_command_u)
+                    'h1: begin
+                        term45 = firmware0_control_side0_controller0_ngrc_core0_product0;
+                        term45 = (term45 << 2);
+                    end
                     'h2: begin
-                        term45 = firmware0_control_side0_controller0_ngrc_core0_p_w_V1;
+                        term45 = firmware0_control_side0_controller0_ngrc_core0_product3;
                         term45 = (term45 << 2);
                     end
                     'h3: begin
-                        term45 = firmware0_control_side0_controller0_ngrc_core0_p_w_D_V1_z1_p2;
-                        term45 = (term45 << 2);
-                    end
-                    'hf: begin
-                        term45 = firmware0_control_side0_controller0_ngrc_core0_p_w_V1_z1;
-                        term45 = (term45 << 2);
-                    end
-                    'h10: begin
-                        term45 = firmware0_control_side0_controller0_ngrc_core0_p_w_u_z1;
+                        term45 = firmware0_control_side0_controller0_ngrc_core0_product3;
                         term45 = (term45 << 4);
                     end
-                    'h11: begin
-                        term45 = firmware0_control_side0_controller0_ngrc_core0_p_w_now_V1;
+                    'h4: begin
+                        term45 = firmware0_control_side0_controller0_ngrc_core0_product0;
                     end
                     default: begin
                         term45 = firmware0_control_side0_controller0_ngrc_core0_in_dither_u;
@@ -2177,24 +2393,20 @@ always @(posedge clk) begin: firmware0_control_side0_controller0_ngrc_core0_comp
                     end
                 endcase
                 sum45 = (sum45 + term45);
-                case (firmware0_control_side0_controller0_ngrc_core0_step)
+                case (firmware0_control_side0_controller0_ngrc_core0_lane1_command_u)
+                    'h1: begin
+                        term45 = firmware0_control_side0_controller0_ngrc_core0_product2;
+                        term45 = (term45 << 1);
+                    end
                     'h2: begin
-                        term45 = firmware0_control_side0_controller0_ngrc_core0_p_w_V2;
+                        term45 = firmware0_control_side0_controller0_ngrc_core0_product1;
                         term45 = (term45 << 1);
                     end
                     'h3: begin
-                        term45 = firmware0_control_side0_controller0_ngrc_core0_p_w_ahead_V1;
-                        term45 = (term45 << 1);
-                    end
-                    'hf: begin
-                        term45 = firmware0_control_side0_controller0_ngrc_core0_p_w_V2_z1;
-                        term45 = (term45 << 1);
-                    end
-                    'h10: begin
-                        term45 = firmware0_control_side0_controller0_ngrc_core0_p_w_D_z1_p3;
+                        term45 = firmware0_control_side0_controller0_ngrc_core0_product4;
                         term45 = (term45 << 6);
                     end
-                    'h11: begin
+                    'h4: begin
                         term45 = firmware0_control_side0_controller0_ngrc_core0_w_bias;
                         term45 = (term45 << 13);
                     end
@@ -2209,6 +2421,13 @@ always @(posedge clk) begin: firmware0_control_side0_controller0_ngrc_core0_comp
         // A new weight makes what was prepared stale, so preparing starts again.
         if (firmware0_control_side0_controller0_ngrc_core0_weight_write) begin
             firmware0_control_side0_controller0_ngrc_core0_step <= 14;
+            firmware0_control_side0_controller0_ngrc_core0_turn0 <= 2;
+            firmware0_control_side0_controller0_ngrc_core0_turn1 <= 0;
+            firmware0_control_side0_controller0_ngrc_core0_turn2 <= 2;
+            firmware0_control_side0_controller0_ngrc_core0_turn3 <= 2;
+            firmware0_control_side0_controller0_ngrc_core0_turn4 <= 2;
+            firmware0_control_side0_controller0_ngrc_core0_lane0_command_u <= 1;
+            firmware0_control_side0_controller0_ngrc_core0_lane1_command_u <= 1;
             case (firmware0_control_side0_controller0_ngrc_core0_weight_address)
                 'h0: begin
                     firmware0_control_side0_controller0_ngrc_core0_w_bias <= $signed(firmware0_control_side0_controller0_ngrc_core0_weight_data[31-1:0]);

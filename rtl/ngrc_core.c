@@ -52,14 +52,14 @@ void ngrc_reset(ngrc_state *state)
     state->guard_longest_V1 = 0;
     state->guard_trend_V1 = 0;
     state->guard_waited_V1 = 0;
-    state->guard_change_V1_z1 = 0;
+    state->guard_rises_V1_z1 = 0;
     state->guard_awaited_V1 = 3;
     state->s_V1_z2 = 0;
     state->s_V1_z3 = 0;
     state->guard_doubts_V1 = -1;
     state->guard_repeats_V2 = 0;
     state->guard_longest_V2 = 0;
-    state->guard_change_V2_z1 = 0;
+    state->guard_rises_V2_z1 = 0;
     state->guard_awaited_V2 = 3;
     state->s_V2_z2 = 0;
     state->s_V2_z3 = 0;
@@ -144,19 +144,20 @@ int ngrc_step(ngrc_state *state, const int32_t *sensors, const int32_t *targets,
     const int32_t guard_change_V1 = guard_inside_V1 ? (int32_t)guard_change_V1__sum : 324;
 
     // V1 repeats
-    const int32_t guard_same_V1 = guard_change_V1 >= 0 && guard_change_V1 <= 0;
+    const int32_t guard_same_V1 = guard_change_V1 >= 0 && guard_change_V1 <= 0 && guard_off <= 0;
 
     // Q7.0: next guard_repeats_V1
     const int32_t n_guard_repeats_V1__sum = 1 + (int32_t)state->guard_repeats_V1;
     const int32_t n_guard_repeats_V1 = guard_same_V1 ? (int32_t)LIMIT(n_guard_repeats_V1__sum, 0, 127) : 0;
 
-    // Q7.0: by how much that grows
-    const int32_t guard_record_V1__sum = (int32_t)state->guard_repeats_V1 - (int32_t)n_guard_repeats_V1 - (int32_t)state->guard_longest_V1;
-    const int32_t guard_record_V1 = (int32_t)LIMIT(guard_record_V1__sum, 0, 127);
+    // Q8.0: negative if more than those end now
+    const int32_t guard_lead_V1 = (int32_t)state->guard_longest_V1 - (int32_t)state->guard_repeats_V1 + (int32_t)guard_same_V1 * 128;
 
-    // Q7.0: next guard_longest_V1
-    const int32_t n_guard_longest_V1__sum = (int32_t)state->guard_longest_V1 + (int32_t)guard_record_V1;
-    const int32_t n_guard_longest_V1 = (int32_t)LIMIT(n_guard_longest_V1__sum, 0, 127);
+    // Q7.0: the repeats of V1 so far
+    const int32_t guard_ended_V1 = (int32_t)state->guard_repeats_V1;
+
+    // the most repeats of V1 have just ended
+    const int32_t guard_record_V1 = guard_lead_V1 <= -1;
 
     // Q8.0: the unusual repeats of V1
     const int32_t guard_unusual_V1 = (int32_t)state->guard_repeats_V1 - (int32_t)state->guard_longest_V1 * 2;
@@ -175,7 +176,7 @@ int ngrc_step(ngrc_state *state, const int32_t *sensors, const int32_t *targets,
 
     // Q15.0: the change in V1 since 1 ago
     const int32_t guard_step_V1__sum = (int32_t)s_V1 - (int32_t)state->s_V1_z1;
-    const int32_t guard_step_V1 = (int32_t)LIMIT(guard_step_V1__sum, -27554, 27554);
+    const int32_t guard_step_V1 = (int32_t)LIMIT(guard_step_V1__sum, -27520, 27520);
 
     // V1 repeats no more than usual
     const int32_t guard_moves_V1 = guard_unusual_V1 <= 15;
@@ -183,27 +184,29 @@ int ngrc_step(ngrc_state *state, const int32_t *sensors, const int32_t *targets,
     // the trend of V1 still holds
     const int32_t guard_kept_V1 = guard_easy_V1 <= 0 && guard_moves_V1 >= 1;
 
-    // Q13.0: next guard_trend_V1
-    const int32_t n_guard_trend_V1__sum = (int32_t)state->guard_trend_V1 + (int32_t)guard_step_V1;
-    const int32_t n_guard_trend_V1 = guard_kept_V1 ? (int32_t)LIMIT(n_guard_trend_V1__sum, -6889, 6889) : 0;
+    // Q7.0: next guard_trend_V1
+    const int32_t n_guard_trend_V1__sum = (int32_t)state->guard_trend_V1 + (int32_t)DOWN((int64_t)guard_step_V1, 6);
+    const int32_t n_guard_trend_V1 = guard_kept_V1 ? (int32_t)LIMIT(n_guard_trend_V1__sum, -107, 107) : 0;
 
     // Q1.0: the sign of an error in V1 beyond 1024
     const int32_t guard_side_V1__sum = 1024 + (int32_t)guard_error_V1;
     const int32_t guard_side_V1__whole = DOWN(guard_side_V1__sum, 11);
     const int32_t guard_side_V1 = (int32_t)LIMIT(guard_side_V1__whole, -1, 1);
 
-    // Q15.0: the move that V1 lacks
-    const int32_t guard_lack_V1 = (int32_t)guard_side_V1 * 16384 - (int32_t)state->guard_trend_V1;
+    // Q9.0: the move that V1 lacks
+    const int32_t guard_lack_V1 = (int32_t)guard_side_V1 * 256 - (int32_t)state->guard_trend_V1;
 
     // V1 is at its target, or on its way
-    const int32_t guard_content_V1 = guard_lack_V1 >= -12940 && guard_lack_V1 <= 12940;
+    const int32_t guard_content_V1 = guard_lack_V1 >= -203 && guard_lack_V1 <= 203;
 
-    // Q11.0: next guard_waited_V1
-    const int32_t n_guard_waited_V1__sum = 9
-        + (int32_t)state->guard_waited_V1
+    // Q5.0: how much longer V1 has now not answered
+    const int32_t guard_pace_V1 = 9
         - (int32_t)guard_content_V1 * 16
         - (int32_t)guard_free_V1 * 16
         - (int32_t)guard_small_V1 * 8;
+
+    // Q11.0: next guard_waited_V1
+    const int32_t n_guard_waited_V1__sum = (int32_t)state->guard_waited_V1 + (int32_t)guard_pace_V1;
     const int32_t n_guard_waited_V1 = in_enable ? (int32_t)LIMIT(n_guard_waited_V1__sum, 0, 1152) : 0;
 
     // V1 answers
@@ -219,8 +222,11 @@ int ngrc_step(ngrc_state *state, const int32_t *sensors, const int32_t *targets,
     // V1 has not stopped dead
     const int32_t guard_alive_V1 = guard_signs_V1 >= 1;
 
+    // V1 rises by no more than its noise
+    const int32_t guard_rises_V1 = guard_change_V1 >= 1 && guard_change_V1 <= 323;
+
     // V1 rose and fell by no more than its noise
-    const int32_t guard_peak_V1 = state->guard_change_V1_z1 >= 1 && state->guard_change_V1_z1 <= 323 && guard_change_V1 >= -323 && guard_change_V1 <= -65;
+    const int32_t guard_peak_V1 = state->guard_rises_V1_z1 >= 1 && guard_change_V1 >= -323 && guard_change_V1 <= -65;
 
     // Q2.0: next guard_awaited_V1
     const int32_t n_guard_awaited_V1__sum = (int32_t)state->guard_awaited_V1 - (int32_t)guard_peak_V1;
@@ -253,25 +259,29 @@ int ngrc_step(ngrc_state *state, const int32_t *sensors, const int32_t *targets,
     const int32_t guard_change_V2 = (int32_t)s_V2 - (int32_t)state->s_V2_z1;
 
     // V2 repeats
-    const int32_t guard_same_V2 = guard_change_V2 >= 0 && guard_change_V2 <= 0;
+    const int32_t guard_same_V2 = guard_change_V2 >= 0 && guard_change_V2 <= 0 && guard_off <= 0;
 
     // Q7.0: next guard_repeats_V2
     const int32_t n_guard_repeats_V2__sum = 1 + (int32_t)state->guard_repeats_V2;
     const int32_t n_guard_repeats_V2 = guard_same_V2 ? (int32_t)LIMIT(n_guard_repeats_V2__sum, 0, 127) : 0;
 
-    // Q7.0: by how much that grows
-    const int32_t guard_record_V2__sum = (int32_t)state->guard_repeats_V2 - (int32_t)n_guard_repeats_V2 - (int32_t)state->guard_longest_V2;
-    const int32_t guard_record_V2 = (int32_t)LIMIT(guard_record_V2__sum, 0, 127);
+    // Q8.0: negative if more than those end now
+    const int32_t guard_lead_V2 = (int32_t)state->guard_longest_V2 - (int32_t)state->guard_repeats_V2 + (int32_t)guard_same_V2 * 128;
 
-    // Q7.0: next guard_longest_V2
-    const int32_t n_guard_longest_V2__sum = (int32_t)state->guard_longest_V2 + (int32_t)guard_record_V2;
-    const int32_t n_guard_longest_V2 = (int32_t)LIMIT(n_guard_longest_V2__sum, 0, 127);
+    // Q7.0: the repeats of V2 so far
+    const int32_t guard_ended_V2 = (int32_t)state->guard_repeats_V2;
+
+    // the most repeats of V2 have just ended
+    const int32_t guard_record_V2 = guard_lead_V2 <= -1;
 
     // Q8.0: the unusual repeats of V2
     const int32_t guard_unusual_V2 = (int32_t)state->guard_repeats_V2 - (int32_t)state->guard_longest_V2 * 2;
 
+    // V2 rises by no more than its noise
+    const int32_t guard_rises_V2 = guard_change_V2 >= 1 && guard_change_V2 <= 323;
+
     // V2 rose and fell by no more than its noise
-    const int32_t guard_peak_V2 = state->guard_change_V2_z1 >= 1 && state->guard_change_V2_z1 <= 323 && guard_change_V2 >= -323 && guard_change_V2 <= -65;
+    const int32_t guard_peak_V2 = state->guard_rises_V2_z1 >= 1 && guard_change_V2 >= -323 && guard_change_V2 <= -65;
 
     // Q2.0: next guard_awaited_V2
     const int32_t n_guard_awaited_V2__sum = (int32_t)state->guard_awaited_V2 - (int32_t)guard_peak_V2;
@@ -342,18 +352,18 @@ int ngrc_step(ngrc_state *state, const int32_t *sensors, const int32_t *targets,
     state->s_V2_z3 = state->s_V2_z2;
     state->s_V2_z2 = state->s_V2_z1;
     state->guard_awaited_V2 = n_guard_awaited_V2;
-    state->guard_change_V2_z1 = guard_change_V2;
-    state->guard_longest_V2 = guard_off ? 0 : n_guard_longest_V2;
-    state->guard_repeats_V2 = guard_off ? 0 : n_guard_repeats_V2;
+    state->guard_rises_V2_z1 = guard_rises_V2;
+    state->guard_longest_V2 = guard_off ? 0 : guard_record_V2 ? guard_ended_V2 : state->guard_longest_V2;
+    state->guard_repeats_V2 = n_guard_repeats_V2;
     state->guard_doubts_V1 = n_guard_doubts_V1;
     state->s_V1_z3 = state->s_V1_z2;
     state->s_V1_z2 = state->s_V1_z1;
     state->guard_awaited_V1 = n_guard_awaited_V1;
-    state->guard_change_V1_z1 = guard_change_V1;
+    state->guard_rises_V1_z1 = guard_rises_V1;
     state->guard_waited_V1 = n_guard_waited_V1;
     state->guard_trend_V1 = n_guard_trend_V1;
-    state->guard_longest_V1 = guard_off ? 0 : n_guard_longest_V1;
-    state->guard_repeats_V1 = guard_off ? 0 : n_guard_repeats_V1;
+    state->guard_longest_V1 = guard_off ? 0 : guard_record_V1 ? guard_ended_V1 : state->guard_longest_V1;
+    state->guard_repeats_V1 = n_guard_repeats_V1;
     state->in_target_V1_z2 = state->in_target_V1_z1;
     state->in_target_V1_z1 = in_target_V1;
     state->s_D_z1 = s_D;

@@ -31,16 +31,16 @@ typedef struct {
     int32_t in_target_V1_z2;  // Q0.17 * 1.25: target of V1, 2 ago
     int32_t guard_repeats_V1;  // Q7.0: updates running in which V1 repeated
     int32_t guard_longest_V1;  // Q7.0: the most repeats of V1 that have ended
-    int32_t guard_trend_V1;  // Q13.0: the last move of V1 under a strong command
+    int32_t guard_trend_V1;  // Q7.0: the last move of V1 under a strong command
     int32_t guard_waited_V1;  // Q11.0: 9 times the updates for which V1 has not answered
-    int32_t guard_change_V1_z1;  // Q18.0: the change in V1 since 1 ago, 1 ago
+    int32_t guard_rises_V1_z1;  // Q1.0: V1 rises by no more than its noise, 1 ago
     int32_t guard_awaited_V1;  // Q2.0: the peaks of noise that V1 has yet to show
     int32_t s_V1_z2;  // Q0.17 * 1.25: V1, 2 ago
     int32_t s_V1_z3;  // Q0.17 * 1.25: V1, 3 ago
     int32_t guard_doubts_V1;  // Q2.0: updates running in which V1 is not believed
     int32_t guard_repeats_V2;  // Q7.0: updates running in which V2 repeated
     int32_t guard_longest_V2;  // Q7.0: the most repeats of V2 that have ended
-    int32_t guard_change_V2_z1;  // Q18.0: the change in V2 since 1 ago, 1 ago
+    int32_t guard_rises_V2_z1;  // Q1.0: V2 rises by no more than its noise, 1 ago
     int32_t guard_awaited_V2;  // Q2.0: the peaks of noise that V2 has yet to show
     int32_t s_V2_z2;  // Q0.17 * 1.25: V2, 2 ago
     int32_t s_V2_z3;  // Q0.17 * 1.25: V2, 3 ago

@@ -53,9 +53,9 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
           + w_ahead_V1 * in_target_V1
           + w_now_V1 * in_target_V1_z2
 
-    start: high for one clock, at most once in 18; the inputs then hold until done.
+    start: high for one clock, at most once in 20; the inputs then hold until done.
     done: high for one clock after 5 edges, counting the one that sees start.
-    rst: synchronous; wait 18 clocks after it. enable low: the neutral command.
+    rst: synchronous; wait 20 clocks after it. enable low: the neutral command.
     fault: the guard has tripped, and the commands rest until enable is low. fault_cause is
       1: the sensor V1 jumped, or is at a rail that the plant cannot have reached
       2: the sensor V1 is frozen
@@ -80,16 +80,16 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
       in_target_V1_z2        Q0.17 * 1.25                     target of V1, 2 ago
       guard_repeats_V1       Q7.0                             updates running in which V1 repeated
       guard_longest_V1       Q7.0                             the most repeats of V1 that have ended
-      guard_trend_V1         Q13.0                            the last move of V1 under a strong command
+      guard_trend_V1         Q7.0                             the last move of V1 under a strong command
       guard_waited_V1        Q11.0                            9 times the updates for which V1 has not answered
-      guard_change_V1_z1     Q18.0                            the change in V1 since 1 ago, 1 ago
+      guard_rises_V1_z1      Q1.0                             V1 rises by no more than its noise, 1 ago
       guard_awaited_V1       Q2.0                             the peaks of noise that V1 has yet to show
       s_V1_z2                Q0.17 * 1.25                     V1, 2 ago
       s_V1_z3                Q0.17 * 1.25                     V1, 3 ago
       guard_doubts_V1        Q2.0                             updates running in which V1 is not believed
       guard_repeats_V2       Q7.0                             updates running in which V2 repeated
       guard_longest_V2       Q7.0                             the most repeats of V2 that have ended
-      guard_change_V2_z1     Q18.0                            the change in V2 since 1 ago, 1 ago
+      guard_rises_V2_z1      Q1.0                             V2 rises by no more than its noise, 1 ago
       guard_awaited_V2       Q2.0                             the peaks of noise that V2 has yet to show
       s_V2_z2                Q0.17 * 1.25                     V2, 2 ago
       s_V2_z3                Q0.17 * 1.25                     V2, 3 ago
@@ -99,23 +99,12 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
       guard_off              Q1.0                             enable is low
       s_V1                   Q0.17 * 1.25                     V1
       s_V2                   Q0.17 * 1.25                     V2
-      p_w_V1                 Q17.17 * -3.0777e-08             w_V1 * s_V1
-      p_w_V1_z1              Q17.17 * -3.0777e-08             w_V1_z1 * s_V1_z1
-      p_w_V2                 Q12.17 * -3.0777e-08             w_V2 * s_V2
-      p_w_V2_z1              Q12.17 * -3.0777e-08             w_V2_z1 * s_V2_z1
-      p_w_u_z1               Q15.17 * -3.0777e-08             w_u_z1 * s_u_z1
       s_D                    Q1.16 * 1.25                     V1 - V2
       m_D_p2                 Q2.15 * 1.5625                   D**2
       m_D_p3                 Q3.14 * 1.95312                  D**3
-      p_w_D_p3               Q19.15 * -3.0777e-08             w_D_p3 * m_D_p3
       m_D_V1_z1_p2           Q1.16 * 1.95312                  D*V1[1]**2
-      p_w_D_V1_z1_p2         Q16.17 * -3.0777e-08             w_D_V1_z1_p2 * m_D_V1_z1_p2
-      p_w_D_z1_p3            Q19.15 * -3.0777e-08             w_D_z1_p3 * m_D_p3_z1
       m_V1_p2                Q1.16 * 1.5625                   V1**2
       m_D_z1_V1_p2           Q1.16 * 1.95312                  D[1]*V1**2
-      p_w_D_z1_V1_p2         Q14.17 * -3.0777e-08             w_D_z1_V1_p2 * m_D_z1_V1_p2
-      p_w_ahead_V1           Q16.17 * -3.0777e-08             w_ahead_V1 * in_target_V1
-      p_w_now_V1             Q14.17 * -3.0777e-08             w_now_V1 * in_target_V1_z2
       c_ready                Q1.0                             the law may take control
       c_active               Q1.0                             the law is in control
       command_u              Q0.16 * -0.002017 + 0.0010215    DAC code of u
@@ -124,8 +113,9 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
       guard_change_V1        Q18.0                            the change in V1 since 1 ago
       guard_same_V1          Q1.0                             V1 repeats
       n_guard_repeats_V1     Q7.0                             next guard_repeats_V1
-      guard_record_V1        Q7.0                             by how much that grows
-      n_guard_longest_V1     Q7.0                             next guard_longest_V1
+      guard_lead_V1          Q8.0                             negative if more than those end now
+      guard_ended_V1         Q7.0                             the repeats of V1 so far
+      guard_record_V1        Q1.0                             the most repeats of V1 have just ended
       guard_unusual_V1       Q8.0                             the unusual repeats of V1
       guard_easy_V1          Q1.0                             no command for V1 is past half
       guard_free_V1          Q1.0                             no command for V1 is full
@@ -134,14 +124,16 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
       guard_step_V1          Q15.0                            the change in V1 since 1 ago
       guard_moves_V1         Q1.0                             V1 repeats no more than usual
       guard_kept_V1          Q1.0                             the trend of V1 still holds
-      n_guard_trend_V1       Q13.0                            next guard_trend_V1
+      n_guard_trend_V1       Q7.0                             next guard_trend_V1
       guard_side_V1          Q1.0                             the sign of an error in V1 beyond 1024
-      guard_lack_V1          Q15.0                            the move that V1 lacks
+      guard_lack_V1          Q9.0                             the move that V1 lacks
       guard_content_V1       Q1.0                             V1 is at its target, or on its way
+      guard_pace_V1          Q5.0                             how much longer V1 has now not answered
       n_guard_waited_V1      Q11.0                            next guard_waited_V1
       guard_answers_V1       Q1.0                             V1 answers
       guard_signs_V1         Q3.0                             the signs that V1 has not stopped dead
       guard_alive_V1         Q1.0                             V1 has not stopped dead
+      guard_rises_V1         Q1.0                             V1 rises by no more than its noise
       guard_peak_V1          Q1.0                             V1 rose and fell by no more than its noise
       n_guard_awaited_V1     Q2.0                             next guard_awaited_V1
       guard_counted_V1       Q10.0                            the repeats of V1 that count
@@ -154,9 +146,11 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
       guard_change_V2        Q18.0                            the change in V2 since 1 ago
       guard_same_V2          Q1.0                             V2 repeats
       n_guard_repeats_V2     Q7.0                             next guard_repeats_V2
-      guard_record_V2        Q7.0                             by how much that grows
-      n_guard_longest_V2     Q7.0                             next guard_longest_V2
+      guard_lead_V2          Q8.0                             negative if more than those end now
+      guard_ended_V2         Q7.0                             the repeats of V2 so far
+      guard_record_V2        Q1.0                             the most repeats of V2 have just ended
       guard_unusual_V2       Q8.0                             the unusual repeats of V2
+      guard_rises_V2         Q1.0                             V2 rises by no more than its noise
       guard_peak_V2          Q1.0                             V2 rose and fell by no more than its noise
       n_guard_awaited_V2     Q2.0                             next guard_awaited_V2
       guard_counted_V2       Q10.0                            the repeats of V2 that count
@@ -190,7 +184,7 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
     w_now_V1 = FixedSignal(Q(15, 17, scale=-0.0032272))
     bias_command_u = FixedSignal(Q(39, 33, scale=-0.002017, zero=0.0010215))
 
-    step = Signal(intbv(0, min=0, max=18))
+    step = Signal(intbv(0, min=0, max=20))
     done_q = Signal(False)
     saturated_q = Signal(False)
     guard_cause = FixedSignal(Q(4, 0))  # the fault that is latched, or 0
@@ -204,16 +198,16 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
     in_target_V1_z2 = FixedSignal(Q(18, 17, scale=1.25))  # target of V1, 2 ago
     guard_repeats_V1 = FixedSignal(Q(8, 0))  # updates running in which V1 repeated
     guard_longest_V1 = FixedSignal(Q(8, 0))  # the most repeats of V1 that have ended
-    guard_trend_V1 = FixedSignal(Q(14, 0))  # the last move of V1 under a strong command
+    guard_trend_V1 = FixedSignal(Q(8, 0))  # the last move of V1 under a strong command
     guard_waited_V1 = FixedSignal(Q(12, 0))  # 9 times the updates for which V1 has not answered
-    guard_change_V1_z1 = FixedSignal(Q(19, 0))  # the change in V1 since 1 ago, 1 ago
+    guard_rises_V1_z1 = FixedSignal(Q(2, 0))  # V1 rises by no more than its noise, 1 ago
     guard_awaited_V1 = FixedSignal(Q(3, 0))  # the peaks of noise that V1 has yet to show
     s_V1_z2 = FixedSignal(Q(18, 17, scale=1.25))  # V1, 2 ago
     s_V1_z3 = FixedSignal(Q(18, 17, scale=1.25))  # V1, 3 ago
     guard_doubts_V1 = FixedSignal(Q(3, 0))  # updates running in which V1 is not believed
     guard_repeats_V2 = FixedSignal(Q(8, 0))  # updates running in which V2 repeated
     guard_longest_V2 = FixedSignal(Q(8, 0))  # the most repeats of V2 that have ended
-    guard_change_V2_z1 = FixedSignal(Q(19, 0))  # the change in V2 since 1 ago, 1 ago
+    guard_rises_V2_z1 = FixedSignal(Q(2, 0))  # V2 rises by no more than its noise, 1 ago
     guard_awaited_V2 = FixedSignal(Q(3, 0))  # the peaks of noise that V2 has yet to show
     s_V2_z2 = FixedSignal(Q(18, 17, scale=1.25))  # V2, 2 ago
     s_V2_z3 = FixedSignal(Q(18, 17, scale=1.25))  # V2, 3 ago
@@ -223,23 +217,12 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
     guard_off = FixedSignal(Q(2, 0))  # enable is low
     s_V1 = FixedSignal(Q(18, 17, scale=1.25))  # V1
     s_V2 = FixedSignal(Q(18, 17, scale=1.25))  # V2
-    p_w_V1 = FixedSignal(Q(35, 17, scale=-3.07769775391e-08))  # w_V1 * s_V1
-    p_w_V1_z1 = FixedSignal(Q(35, 17, scale=-3.07769775391e-08))  # w_V1_z1 * s_V1_z1
-    p_w_V2 = FixedSignal(Q(30, 17, scale=-3.07769775391e-08))  # w_V2 * s_V2
-    p_w_V2_z1 = FixedSignal(Q(30, 17, scale=-3.07769775391e-08))  # w_V2_z1 * s_V2_z1
-    p_w_u_z1 = FixedSignal(Q(33, 17, scale=-3.07769775391e-08))  # w_u_z1 * s_u_z1
     s_D = FixedSignal(Q(18, 16, scale=1.25))  # V1 - V2
     m_D_p2 = FixedSignal(Q(18, 15, scale=1.5625))  # D**2
     m_D_p3 = FixedSignal(Q(18, 14, scale=1.953125))  # D**3
-    p_w_D_p3 = FixedSignal(Q(35, 15, scale=-3.07769775391e-08))  # w_D_p3 * m_D_p3
     m_D_V1_z1_p2 = FixedSignal(Q(18, 16, scale=1.953125))  # D*V1[1]**2
-    p_w_D_V1_z1_p2 = FixedSignal(Q(34, 17, scale=-3.07769775391e-08))  # w_D_V1_z1_p2 * m_D_V1_z1_p2
-    p_w_D_z1_p3 = FixedSignal(Q(35, 15, scale=-3.07769775391e-08))  # w_D_z1_p3 * m_D_p3_z1
     m_V1_p2 = FixedSignal(Q(18, 16, scale=1.5625))  # V1**2
     m_D_z1_V1_p2 = FixedSignal(Q(18, 16, scale=1.953125))  # D[1]*V1**2
-    p_w_D_z1_V1_p2 = FixedSignal(Q(32, 17, scale=-3.07769775391e-08))  # w_D_z1_V1_p2 * m_D_z1_V1_p2
-    p_w_ahead_V1 = FixedSignal(Q(34, 17, scale=-3.07769775391e-08))  # w_ahead_V1 * in_target_V1
-    p_w_now_V1 = FixedSignal(Q(32, 17, scale=-3.07769775391e-08))  # w_now_V1 * in_target_V1_z2
     c_ready = FixedSignal(Q(2, 0))  # the law may take control
     c_active = FixedSignal(Q(2, 0))  # the law is in control
     command_u = FixedSignal(Q(17, 16, scale=-0.002017, zero=0.0010215))  # DAC code of u
@@ -248,8 +231,9 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
     guard_change_V1 = FixedSignal(Q(19, 0))  # the change in V1 since 1 ago
     guard_same_V1 = FixedSignal(Q(2, 0))  # V1 repeats
     n_guard_repeats_V1 = FixedSignal(Q(8, 0))  # next guard_repeats_V1
-    guard_record_V1 = FixedSignal(Q(8, 0))  # by how much that grows
-    n_guard_longest_V1 = FixedSignal(Q(8, 0))  # next guard_longest_V1
+    guard_lead_V1 = FixedSignal(Q(9, 0))  # negative if more than those end now
+    guard_ended_V1 = FixedSignal(Q(8, 0))  # the repeats of V1 so far
+    guard_record_V1 = FixedSignal(Q(2, 0))  # the most repeats of V1 have just ended
     guard_unusual_V1 = FixedSignal(Q(9, 0))  # the unusual repeats of V1
     guard_easy_V1 = FixedSignal(Q(2, 0))  # no command for V1 is past half
     guard_free_V1 = FixedSignal(Q(2, 0))  # no command for V1 is full
@@ -258,14 +242,16 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
     guard_step_V1 = FixedSignal(Q(16, 0))  # the change in V1 since 1 ago
     guard_moves_V1 = FixedSignal(Q(2, 0))  # V1 repeats no more than usual
     guard_kept_V1 = FixedSignal(Q(2, 0))  # the trend of V1 still holds
-    n_guard_trend_V1 = FixedSignal(Q(14, 0))  # next guard_trend_V1
+    n_guard_trend_V1 = FixedSignal(Q(8, 0))  # next guard_trend_V1
     guard_side_V1 = FixedSignal(Q(2, 0))  # the sign of an error in V1 beyond 1024
-    guard_lack_V1 = FixedSignal(Q(16, 0))  # the move that V1 lacks
+    guard_lack_V1 = FixedSignal(Q(10, 0))  # the move that V1 lacks
     guard_content_V1 = FixedSignal(Q(2, 0))  # V1 is at its target, or on its way
+    guard_pace_V1 = FixedSignal(Q(6, 0))  # how much longer V1 has now not answered
     n_guard_waited_V1 = FixedSignal(Q(12, 0))  # next guard_waited_V1
     guard_answers_V1 = FixedSignal(Q(2, 0))  # V1 answers
     guard_signs_V1 = FixedSignal(Q(4, 0))  # the signs that V1 has not stopped dead
     guard_alive_V1 = FixedSignal(Q(2, 0))  # V1 has not stopped dead
+    guard_rises_V1 = FixedSignal(Q(2, 0))  # V1 rises by no more than its noise
     guard_peak_V1 = FixedSignal(Q(2, 0))  # V1 rose and fell by no more than its noise
     n_guard_awaited_V1 = FixedSignal(Q(3, 0))  # next guard_awaited_V1
     guard_counted_V1 = FixedSignal(Q(11, 0))  # the repeats of V1 that count
@@ -278,9 +264,11 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
     guard_change_V2 = FixedSignal(Q(19, 0))  # the change in V2 since 1 ago
     guard_same_V2 = FixedSignal(Q(2, 0))  # V2 repeats
     n_guard_repeats_V2 = FixedSignal(Q(8, 0))  # next guard_repeats_V2
-    guard_record_V2 = FixedSignal(Q(8, 0))  # by how much that grows
-    n_guard_longest_V2 = FixedSignal(Q(8, 0))  # next guard_longest_V2
+    guard_lead_V2 = FixedSignal(Q(9, 0))  # negative if more than those end now
+    guard_ended_V2 = FixedSignal(Q(8, 0))  # the repeats of V2 so far
+    guard_record_V2 = FixedSignal(Q(2, 0))  # the most repeats of V2 have just ended
     guard_unusual_V2 = FixedSignal(Q(9, 0))  # the unusual repeats of V2
+    guard_rises_V2 = FixedSignal(Q(2, 0))  # V2 rises by no more than its noise
     guard_peak_V2 = FixedSignal(Q(2, 0))  # V2 rose and fell by no more than its noise
     n_guard_awaited_V2 = FixedSignal(Q(3, 0))  # next guard_awaited_V2
     guard_counted_V2 = FixedSignal(Q(11, 0))  # the repeats of V2 that count
@@ -301,32 +289,49 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
     guard_sound = FixedSignal(Q(2, 0))  # no fault is latched
     guard_fault = FixedSignal(Q(4, 0))  # the cause of the fault, or 0
     acc_command_u = FixedSignal(Q(39, 33, scale=-0.002017, zero=0.0010215))  # the sum so far for command_u
+    product0 = Signal(intbv(0, min=-2**34, max=2**34))  # the last weighted product of multiplier 0
+    product1 = Signal(intbv(0, min=-2**34, max=2**34))  # the last weighted product of multiplier 1
+    product2 = Signal(intbv(0, min=-2**29, max=2**29))  # the last weighted product of multiplier 2
+    operand0_a = Signal(intbv(0, min=-2**17, max=2**17))  # what multiplier 0 multiplies next
+    operand0_b = Signal(intbv(0, min=-2**17, max=2**17))  # what multiplier 0 multiplies next
+    turn0 = Signal(intbv(0, min=-2**2, max=2**2))  # which operands multiplier 0 takes
+    turn1 = Signal(intbv(0, min=-2**2, max=2**2))  # which operands multiplier 1 takes
+    turn2 = Signal(intbv(0, min=-2**2, max=2**2))  # which operands multiplier 2 takes
+    lane0_command_u = Signal(intbv(0, min=-2**1, max=2**1))  # which addend input 0 of acc_command_u takes
+    lane1_command_u = Signal(intbv(0, min=-2**2, max=2**2))  # which addend input 1 of acc_command_u takes
 
     @instance
     def compute():
         exact36 = intbv(0, min=-2**35, max=2**35)
+        left18 = intbv(0, min=-2**17, max=2**17)
+        right18 = intbv(0, min=-2**17, max=2**17)
         sum10 = intbv(0, min=-2**9, max=2**9)
         sum11 = intbv(0, min=-2**10, max=2**10)
         sum12 = intbv(0, min=-2**11, max=2**11)
-        sum16 = intbv(0, min=-2**15, max=2**15)
-        sum17 = intbv(0, min=-2**16, max=2**16)
         sum2 = intbv(0, min=-2**1, max=2**1)
         sum20 = intbv(0, min=-2**19, max=2**19)
         sum3 = intbv(0, min=-2**2, max=2**2)
         sum39 = intbv(0, min=-2**38, max=2**38)
         sum4 = intbv(0, min=-2**3, max=2**3)
         sum5 = intbv(0, min=-2**4, max=2**4)
+        sum7 = intbv(0, min=-2**6, max=2**6)
         sum9 = intbv(0, min=-2**8, max=2**8)
         term10 = intbv(0, min=-2**9, max=2**9)
         term11 = intbv(0, min=-2**10, max=2**10)
-        term12 = intbv(0, min=-2**11, max=2**11)
         term20 = intbv(0, min=-2**19, max=2**19)
         term39 = intbv(0, min=-2**38, max=2**38)
         term5 = intbv(0, min=-2**4, max=2**4)
+        term7 = intbv(0, min=-2**6, max=2**6)
+        whole16 = intbv(0, min=-2**15, max=2**15)
         while True:
             yield clk.posedge
             if rst:
                 step.next = 14
+                turn0.next = 3
+                turn1.next = 0
+                turn2.next = 3
+                lane0_command_u.next = 0
+                lane1_command_u.next = 0
                 done_q.next = 0
                 saturated_q.next = 0
                 guard_fault.next = 0
@@ -344,14 +349,14 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
                 guard_longest_V1.next = 0
                 guard_trend_V1.next = 0
                 guard_waited_V1.next = 0
-                guard_change_V1_z1.next = 0
+                guard_rises_V1_z1.next = 0
                 guard_awaited_V1.next = 3
                 s_V1_z2.next = 0
                 s_V1_z3.next = 0
                 guard_doubts_V1.next = -1
                 guard_repeats_V2.next = 0
                 guard_longest_V2.next = 0
-                guard_change_V2_z1.next = 0
+                guard_rises_V2_z1.next = 0
                 guard_awaited_V2.next = 3
                 s_V2_z2.next = 0
                 s_V2_z3.next = 0
@@ -359,7 +364,7 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
             else:
                 done_q.next = 0
                 if step != 0 or start:
-                    if step == 17:
+                    if step == 19:
                         step.next = 0
                     else:
                         step.next = step + 1
@@ -393,26 +398,10 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
                         s_D.next = sum20
                     elif step == 1:
                         "guard_off = enable is low"
-                        if in_enable <= 0:
+                        if in_enable == 0:
                             guard_off.next = 1
                         else:
                             guard_off.next = 0
-                        "p_w_V1 = w_V1 * s_V1"
-                        p_w_V1.next = w_V1 * s_V1
-                        "p_w_V2 = w_V2 * s_V2"
-                        p_w_V2.next = w_V2 * s_V2
-                        "m_D_p2 = D**2"
-                        exact36[:] = s_D * s_D
-                        exact36[:] = exact36 >> 17
-                        m_D_p2.next = exact36
-                        "m_D_V1_z1_p2 = D*V1[1]**2"
-                        exact36[:] = m_V1_p2_z1 * s_D
-                        exact36[:] = exact36 >> 16
-                        m_D_V1_z1_p2.next = exact36
-                        "m_V1_p2 = V1**2"
-                        exact36[:] = s_V1 * s_V1
-                        exact36[:] = exact36 >> 18
-                        m_V1_p2.next = exact36
                         "c_active = the law is in control"
                         sum2[:] = in_enable
                         if c_ready == 0:
@@ -433,10 +422,10 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
                         sum20[:] = s_V1.val
                         term20[:] = s_V1_z1.val
                         sum20[:] = sum20 - term20
-                        if sum20 > 27554:
-                            guard_step_V1.next = 27554
-                        elif sum20 < -27554:
-                            guard_step_V1.next = -27554
+                        if sum20 > 27520:
+                            guard_step_V1.next = 27520
+                        elif sum20 < -27520:
+                            guard_step_V1.next = -27520
                         else:
                             guard_step_V1.next = sum20
                         "guard_change_V2 = the change in V2 since 1 ago"
@@ -456,18 +445,6 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
                         else:
                             guard_fault.next = sum4
                     elif step == 2:
-                        "m_D_p3 = D**3"
-                        exact36[:] = s_D * m_D_p2
-                        exact36[:] = exact36 >> 17
-                        m_D_p3.next = exact36
-                        "p_w_D_V1_z1_p2 = w_D_V1_z1_p2 * m_D_V1_z1_p2"
-                        p_w_D_V1_z1_p2.next = w_D_V1_z1_p2 * m_D_V1_z1_p2
-                        "m_D_z1_V1_p2 = D[1]*V1**2"
-                        exact36[:] = m_V1_p2 * s_D_z1
-                        exact36[:] = exact36 >> 16
-                        m_D_z1_V1_p2.next = exact36
-                        "p_w_ahead_V1 = w_ahead_V1 * in_target_V1"
-                        p_w_ahead_V1.next = w_ahead_V1 * in_target_V1
                         "guard_change_V1 = the change in V1 since 1 ago"
                         sum20[:] = s_V1.val
                         term20[:] = s_V1_z1.val
@@ -493,42 +470,48 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
                         else:
                             guard_side_V1.next = sum20
                         "guard_rail_V1 = V1 is at a rail"
-                        if guard_inside_V1 <= 0:
+                        if guard_inside_V1 == 0:
                             guard_rail_V1.next = 1
                         else:
                             guard_rail_V1.next = 0
                         "guard_same_V2 = V2 repeats"
-                        if guard_change_V2 >= 0 and guard_change_V2 <= 0:
+                        if guard_change_V2 == 0 and guard_off == 0:
                             guard_same_V2.next = 1
                         else:
                             guard_same_V2.next = 0
+                        "guard_rises_V2 = V2 rises by no more than its noise"
+                        if guard_change_V2 >= 1 and guard_change_V2 <= 323:
+                            guard_rises_V2.next = 1
+                        else:
+                            guard_rises_V2.next = 0
                         "guard_peak_V2 = V2 rose and fell by no more than its noise"
-                        if guard_change_V2_z1 >= 1 and guard_change_V2_z1 <= 323 and guard_change_V2 >= -323 and guard_change_V2 <= -65:
+                        if guard_rises_V2_z1 == 1 and guard_change_V2 >= -323 and guard_change_V2 <= -65:
                             guard_peak_V2.next = 1
                         else:
                             guard_peak_V2.next = 0
                         "guard_rail_V2 = V2 is at a rail"
-                        if guard_inside_V2 <= 0:
+                        if guard_inside_V2 == 0:
                             guard_rail_V2.next = 1
                         else:
                             guard_rail_V2.next = 0
                     elif step == 3:
-                        "p_w_D_p3 = w_D_p3 * m_D_p3"
-                        p_w_D_p3.next = w_D_p3 * m_D_p3
-                        "p_w_D_z1_V1_p2 = w_D_z1_V1_p2 * m_D_z1_V1_p2"
-                        p_w_D_z1_V1_p2.next = w_D_z1_V1_p2 * m_D_z1_V1_p2
                         "guard_same_V1 = V1 repeats"
-                        if guard_change_V1 >= 0 and guard_change_V1 <= 0:
+                        if guard_change_V1 == 0 and guard_off == 0:
                             guard_same_V1.next = 1
                         else:
                             guard_same_V1.next = 0
                         "guard_lack_V1 = the move that V1 lacks"
-                        sum16[:] = guard_side_V1.val
-                        sum16[:] = sum16 << 14
-                        sum16[:] = sum16 - guard_trend_V1
-                        guard_lack_V1.next = sum16
+                        sum10[:] = guard_side_V1.val
+                        sum10[:] = sum10 << 8
+                        sum10[:] = sum10 - guard_trend_V1
+                        guard_lack_V1.next = sum10
+                        "guard_rises_V1 = V1 rises by no more than its noise"
+                        if guard_change_V1 >= 1 and guard_change_V1 <= 323:
+                            guard_rises_V1.next = 1
+                        else:
+                            guard_rises_V1.next = 0
                         "guard_peak_V1 = V1 rose and fell by no more than its noise"
-                        if guard_change_V1_z1 >= 1 and guard_change_V1_z1 <= 323 and guard_change_V1 >= -323 and guard_change_V1 <= -65:
+                        if guard_rises_V1_z1 == 1 and guard_change_V1 >= -323 and guard_change_V1 <= -65:
                             guard_peak_V1.next = 1
                         else:
                             guard_peak_V1.next = 0
@@ -549,6 +532,13 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
                             n_guard_repeats_V2.next = 127
                         else:
                             n_guard_repeats_V2.next = sum9
+                        "guard_lead_V2 = negative if more than those end now"
+                        sum10[:] = guard_longest_V2
+                        sum10[:] = sum10 - guard_repeats_V2
+                        term10[:] = guard_same_V2.val
+                        term10[:] = term10 << 7
+                        sum10[:] = sum10 + term10
+                        guard_lead_V2.next = sum10
                         "n_guard_awaited_V2 = next guard_awaited_V2"
                         sum4[:] = guard_awaited_V2
                         sum4[:] = sum4 - guard_peak_V2
@@ -567,23 +557,6 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
                     elif step == 4:
                         done_q.next = 1
                         saturated_q.next = 0
-                        "command_u = DAC code of u"
-                        sum39[:] = acc_command_u
-                        term39[:] = p_w_D_p3
-                        term39[:] = term39 << 2
-                        sum39[:] = sum39 + term39
-                        sum39[:] = sum39 + p_w_D_z1_V1_p2
-                        sum39[:] = sum39 >> 17
-                        if c_active == 0:
-                            command_u.next = 33190
-                        elif sum39 > 65535:
-                            command_u.next = 65535
-                            saturated_q.next = 1
-                        elif sum39 < 0:
-                            command_u.next = 0
-                            saturated_q.next = 1
-                        else:
-                            command_u.next = sum39
                         "n_guard_repeats_V1 = next guard_repeats_V1"
                         sum9[:] = 1
                         sum9[:] = sum9 + guard_repeats_V1
@@ -593,8 +566,15 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
                             n_guard_repeats_V1.next = 127
                         else:
                             n_guard_repeats_V1.next = sum9
+                        "guard_lead_V1 = negative if more than those end now"
+                        sum10[:] = guard_longest_V1
+                        sum10[:] = sum10 - guard_repeats_V1
+                        term10[:] = guard_same_V1.val
+                        term10[:] = term10 << 7
+                        sum10[:] = sum10 + term10
+                        guard_lead_V1.next = sum10
                         "guard_content_V1 = V1 is at its target, or on its way"
-                        if guard_lack_V1 >= -12940 and guard_lack_V1 <= 12940:
+                        if guard_lack_V1 >= -203 and guard_lack_V1 <= 203:
                             guard_content_V1.next = 1
                         else:
                             guard_content_V1.next = 0
@@ -610,14 +590,11 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
                             guard_near_V1.next = 1
                         else:
                             guard_near_V1.next = 0
-                        "guard_record_V2 = by how much that grows"
-                        sum10[:] = guard_repeats_V2
-                        sum10[:] = sum10 - n_guard_repeats_V2
-                        sum10[:] = sum10 - guard_longest_V2
-                        if sum10 < 0:
-                            guard_record_V2.next = 0
+                        "guard_record_V2 = the most repeats of V2 have just ended"
+                        if guard_lead_V2 <= -1:
+                            guard_record_V2.next = 1
                         else:
-                            guard_record_V2.next = sum10
+                            guard_record_V2.next = 0
                         "guard_near_V2 = V2 is believed"
                         if guard_jump_V2 >= -55109 and guard_jump_V2 <= 55109:
                             guard_near_V2.next = 1
@@ -630,14 +607,11 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
                         term20[:] = term20 << 2
                         sum20[:] = sum20 + term20
                         s_u.next = sum20
-                        "guard_record_V1 = by how much that grows"
-                        sum10[:] = guard_repeats_V1
-                        sum10[:] = sum10 - n_guard_repeats_V1
-                        sum10[:] = sum10 - guard_longest_V1
-                        if sum10 < 0:
-                            guard_record_V1.next = 0
+                        "guard_record_V1 = the most repeats of V1 have just ended"
+                        if guard_lead_V1 <= -1:
+                            guard_record_V1.next = 1
                         else:
-                            guard_record_V1.next = sum10
+                            guard_record_V1.next = 0
                         "guard_easy_V1 = no command for V1 is past half"
                         if command_u >= 16595 and command_u <= 49362:
                             guard_easy_V1.next = 1
@@ -660,13 +634,6 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
                             n_guard_doubts_V1.next = 0
                         else:
                             n_guard_doubts_V1.next = sum5
-                        "n_guard_longest_V2 = next guard_longest_V2"
-                        sum9[:] = guard_longest_V2
-                        sum9[:] = sum9 + guard_record_V2
-                        if sum9 > 127:
-                            n_guard_longest_V2.next = 127
-                        else:
-                            n_guard_longest_V2.next = sum9
                         "n_guard_doubts_V2 = next guard_doubts_V2"
                         sum5[:] = 1
                         sum5[:] = sum5 + guard_doubts_V2
@@ -680,38 +647,23 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
                         else:
                             n_guard_doubts_V2.next = sum5
                     elif step == 6:
-                        "n_guard_longest_V1 = next guard_longest_V1"
-                        sum9[:] = guard_longest_V1
-                        sum9[:] = sum9 + guard_record_V1
-                        if sum9 > 127:
-                            n_guard_longest_V1.next = 127
-                        else:
-                            n_guard_longest_V1.next = sum9
                         "guard_kept_V1 = the trend of V1 still holds"
-                        if guard_easy_V1 <= 0 and guard_moves_V1 >= 1:
+                        if guard_easy_V1 == 0 and guard_moves_V1 == 1:
                             guard_kept_V1.next = 1
                         else:
                             guard_kept_V1.next = 0
-                        "n_guard_waited_V1 = next guard_waited_V1"
-                        sum12[:] = 9
-                        sum12[:] = sum12 + guard_waited_V1
-                        term12[:] = guard_content_V1.val
-                        term12[:] = term12 << 4
-                        sum12[:] = sum12 - term12
-                        term12[:] = guard_free_V1.val
-                        term12[:] = term12 << 4
-                        sum12[:] = sum12 - term12
-                        term12[:] = guard_small_V1.val
-                        term12[:] = term12 << 3
-                        sum12[:] = sum12 - term12
-                        if in_enable == 0:
-                            n_guard_waited_V1.next = 0
-                        elif sum12 > 1152:
-                            n_guard_waited_V1.next = 1152
-                        elif sum12 < 0:
-                            n_guard_waited_V1.next = 0
-                        else:
-                            n_guard_waited_V1.next = sum12
+                        "guard_pace_V1 = how much longer V1 has now not answered"
+                        sum7[:] = 9
+                        term7[:] = guard_content_V1.val
+                        term7[:] = term7 << 4
+                        sum7[:] = sum7 - term7
+                        term7[:] = guard_free_V1.val
+                        term7[:] = term7 << 4
+                        sum7[:] = sum7 - term7
+                        term7[:] = guard_small_V1.val
+                        term7[:] = term7 << 3
+                        sum7[:] = sum7 - term7
+                        guard_pace_V1.next = sum7
                         "guard_signs_V1 = the signs that V1 has not stopped dead"
                         sum4[:] = 1
                         sum4[:] = sum4 + guard_moves_V1
@@ -731,16 +683,30 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
                             guard_possible_V2.next = 0
                     elif step == 7:
                         "n_guard_trend_V1 = next guard_trend_V1"
-                        sum17[:] = guard_trend_V1
-                        sum17[:] = sum17 + guard_step_V1
+                        sum11[:] = guard_trend_V1
+                        whole16[:] = guard_step_V1.val
+                        whole16[:] = whole16 >> 6
+                        term11[:] = whole16
+                        sum11[:] = sum11 + term11
                         if guard_kept_V1 == 0:
                             n_guard_trend_V1.next = 0
-                        elif sum17 > 6889:
-                            n_guard_trend_V1.next = 6889
-                        elif sum17 < -6889:
-                            n_guard_trend_V1.next = -6889
+                        elif sum11 > 107:
+                            n_guard_trend_V1.next = 107
+                        elif sum11 < -107:
+                            n_guard_trend_V1.next = -107
                         else:
-                            n_guard_trend_V1.next = sum17
+                            n_guard_trend_V1.next = sum11
+                        "n_guard_waited_V1 = next guard_waited_V1"
+                        sum12[:] = guard_waited_V1
+                        sum12[:] = sum12 + guard_pace_V1
+                        if in_enable == 0:
+                            n_guard_waited_V1.next = 0
+                        elif sum12 > 1152:
+                            n_guard_waited_V1.next = 1152
+                        elif sum12 < 0:
+                            n_guard_waited_V1.next = 0
+                        else:
+                            n_guard_waited_V1.next = sum12
                         "guard_alive_V1 = V1 has not stopped dead"
                         if guard_signs_V1 >= 1:
                             guard_alive_V1.next = 1
@@ -795,44 +761,36 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
                         s_D_z1.next = s_D
                         in_target_V1_z1.next = in_target_V1
                         in_target_V1_z2.next = in_target_V1_z1
-                        if guard_off != 0:
-                            guard_repeats_V1.next = 0
-                        else:
-                            guard_repeats_V1.next = n_guard_repeats_V1
+                        guard_repeats_V1.next = n_guard_repeats_V1
                         if guard_off != 0:
                             guard_longest_V1.next = 0
-                        else:
-                            guard_longest_V1.next = n_guard_longest_V1
+                        elif guard_record_V1 != 0:
+                            guard_longest_V1.next = guard_ended_V1
                         guard_trend_V1.next = n_guard_trend_V1
                         guard_waited_V1.next = n_guard_waited_V1
-                        guard_change_V1_z1.next = guard_change_V1
+                        guard_rises_V1_z1.next = guard_rises_V1
                         guard_awaited_V1.next = n_guard_awaited_V1
                         s_V1_z2.next = s_V1_z1
                         s_V1_z3.next = s_V1_z2
                         guard_doubts_V1.next = n_guard_doubts_V1
-                        if guard_off != 0:
-                            guard_repeats_V2.next = 0
-                        else:
-                            guard_repeats_V2.next = n_guard_repeats_V2
+                        guard_repeats_V2.next = n_guard_repeats_V2
                         if guard_off != 0:
                             guard_longest_V2.next = 0
-                        else:
-                            guard_longest_V2.next = n_guard_longest_V2
-                        guard_change_V2_z1.next = guard_change_V2
+                        elif guard_record_V2 != 0:
+                            guard_longest_V2.next = guard_ended_V2
+                        guard_rises_V2_z1.next = guard_rises_V2
                         guard_awaited_V2.next = n_guard_awaited_V2
                         s_V2_z2.next = s_V2_z1
                         s_V2_z3.next = s_V2_z2
                         guard_doubts_V2.next = n_guard_doubts_V2
                     elif step == 14:
-                        "p_w_V1_z1 = w_V1_z1 * s_V1_z1"
-                        p_w_V1_z1.next = w_V1_z1 * s_V1_z1
-                        "p_w_V2_z1 = w_V2_z1 * s_V2_z1"
-                        p_w_V2_z1.next = w_V2_z1 * s_V2_z1
                         "c_ready = the law may take control"
-                        if guard_cause <= 0:
+                        if guard_cause == 0:
                             c_ready.next = 1
                         else:
                             c_ready.next = 0
+                        "guard_ended_V1 = the repeats of V1 so far"
+                        guard_ended_V1.next = guard_repeats_V1
                         "guard_unusual_V1 = the unusual repeats of V1"
                         sum10[:] = guard_repeats_V1
                         term10[:] = guard_longest_V1.val
@@ -844,6 +802,8 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
                             guard_answers_V1.next = 1
                         else:
                             guard_answers_V1.next = 0
+                        "guard_ended_V2 = the repeats of V2 so far"
+                        guard_ended_V2.next = guard_repeats_V2
                         "guard_unusual_V2 = the unusual repeats of V2"
                         sum10[:] = guard_repeats_V2
                         term10[:] = guard_longest_V2.val
@@ -854,15 +814,11 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
                         sum2[:] = 0
                         guard_none.next = sum2
                         "guard_sound = no fault is latched"
-                        if guard_cause <= 0:
+                        if guard_cause == 0:
                             guard_sound.next = 1
                         else:
                             guard_sound.next = 0
                     elif step == 15:
-                        "p_w_u_z1 = w_u_z1 * s_u_z1"
-                        p_w_u_z1.next = w_u_z1 * s_u_z1
-                        "p_w_D_z1_p3 = w_D_z1_p3 * m_D_p3_z1"
-                        p_w_D_z1_p3.next = w_D_z1_p3 * m_D_p3_z1
                         "guard_moves_V1 = V1 repeats no more than usual"
                         if guard_unusual_V1 <= 15:
                             guard_moves_V1.next = 1
@@ -887,8 +843,6 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
                         else:
                             guard_cause3.next = sum2
                     elif step == 16:
-                        "p_w_now_V1 = w_now_V1 * in_target_V1_z2"
-                        p_w_now_V1.next = w_now_V1 * in_target_V1_z2
                         "guard_noisy_V1 = V1 is not frozen"
                         if guard_counted_V1 <= 15:
                             guard_noisy_V1.next = 1
@@ -899,35 +853,193 @@ def ngrc_core(clk, rst, start, x_V1, x_V2, target_V1, enable, done, saturated, f
                             guard_noisy_V2.next = 1
                         else:
                             guard_noisy_V2.next = 0
+                    "Multiplier 0"
+                    if step == 0:
+                        turn0.next = 1
+                    elif step == 1:
+                        turn0.next = 2
+                    elif step == 2:
+                        turn0.next = 3
+                    elif step == 19:
+                        turn0.next = 0
+                    if step == 2:
+                        "p_w_ahead_V1 = w_ahead_V1 * in_target_V1"
+                        operand0_a.next = w_ahead_V1
+                        operand0_b.next = in_target_V1
+                    elif step == 14:
+                        "p_w_V1_z1 = w_V1_z1 * s_V1_z1"
+                        operand0_a.next = w_V1_z1
+                        operand0_b.next = s_V1_z1
+                    elif step == 15:
+                        "p_w_u_z1 = w_u_z1 * s_u_z1"
+                        operand0_a.next = w_u_z1
+                        operand0_b.next = s_u_z1
+                    elif step == 16:
+                        "p_w_D_z1_p3 = w_D_z1_p3 * m_D_p3_z1"
+                        operand0_a.next = w_D_z1_p3
+                        operand0_b.next = m_D_p3_z1
+                    elif step == 17:
+                        "p_w_now_V1 = w_now_V1 * in_target_V1_z2"
+                        operand0_a.next = w_now_V1
+                        operand0_b.next = in_target_V1_z2
+                    if step == 0 or step == 1 or step == 2 or step == 3 or step == 15 or step == 16 or step == 17 or step == 18:
+                        if turn0 == 1:
+                            "m_D_z1_V1_p2 = D[1]*V1**2"
+                            left18[:] = m_V1_p2
+                            right18[:] = s_D_z1
+                        elif turn0 == 2:
+                            "p_w_D_V1_z1_p2 = w_D_V1_z1_p2 * m_D_V1_z1_p2"
+                            left18[:] = w_D_V1_z1_p2
+                            right18[:] = m_D_V1_z1_p2
+                        elif turn0 == 3:
+                            left18[:] = operand0_a
+                            right18[:] = operand0_b
+                        else:
+                            "p_w_V1 = w_V1 * s_V1"
+                            left18[:] = w_V1
+                            sum20[:] = -131072
+                            term20[:] = x_V1
+                            term20[:] = term20 << 6
+                            sum20[:] = sum20 + term20
+                            right18[:] = sum20
+                        exact36[:] = left18 * right18
+                        if step == 1:
+                            exact36[:] = exact36 >> 16
+                            m_D_z1_V1_p2.next = exact36
+                        else:
+                            product0.next = exact36
+                    "Multiplier 1"
+                    if step == 0:
+                        turn1.next = 1
+                    elif step == 1:
+                        turn1.next = 2
+                    elif step == 2:
+                        turn1.next = 3
+                    elif step == 19:
+                        turn1.next = 0
+                    if step == 0 or step == 1 or step == 2 or step == 3:
+                        if turn1 == 1:
+                            "m_D_V1_z1_p2 = D*V1[1]**2"
+                            left18[:] = m_V1_p2_z1
+                            right18[:] = s_D
+                        elif turn1 == 2:
+                            "p_w_D_z1_V1_p2 = w_D_z1_V1_p2 * m_D_z1_V1_p2"
+                            left18[:] = w_D_z1_V1_p2
+                            right18[:] = m_D_z1_V1_p2
+                        elif turn1 == 3:
+                            "p_w_D_p3 = w_D_p3 * m_D_p3"
+                            left18[:] = w_D_p3
+                            right18[:] = m_D_p3
+                        else:
+                            "m_V1_p2 = V1**2"
+                            sum20[:] = -131072
+                            term20[:] = x_V1
+                            term20[:] = term20 << 6
+                            sum20[:] = sum20 + term20
+                            left18[:] = sum20
+                            sum20[:] = -131072
+                            term20[:] = x_V1
+                            term20[:] = term20 << 6
+                            sum20[:] = sum20 + term20
+                            right18[:] = sum20
+                        exact36[:] = left18 * right18
+                        if step == 0:
+                            exact36[:] = exact36 >> 18
+                            m_V1_p2.next = exact36
+                        elif step == 1:
+                            exact36[:] = exact36 >> 16
+                            m_D_V1_z1_p2.next = exact36
+                        else:
+                            product1.next = exact36
+                    "Multiplier 2"
+                    if step == 0:
+                        turn2.next = 1
+                    elif step == 1:
+                        turn2.next = 2
+                    elif step == 14:
+                        turn2.next = 3
+                    elif step == 19:
+                        turn2.next = 0
+                    if step == 0 or step == 1 or step == 2 or step == 15:
+                        if turn2 == 1:
+                            "m_D_p2 = D**2"
+                            left18[:] = s_D
+                            right18[:] = s_D
+                        elif turn2 == 2:
+                            "m_D_p3 = D**3"
+                            left18[:] = s_D
+                            right18[:] = m_D_p2
+                        elif turn2 == 3:
+                            "p_w_V2_z1 = w_V2_z1 * s_V2_z1"
+                            left18[:] = w_V2_z1
+                            right18[:] = s_V2_z1
+                        else:
+                            "p_w_V2 = w_V2 * s_V2"
+                            left18[:] = w_V2
+                            sum20[:] = -131072
+                            term20[:] = x_V2
+                            term20[:] = term20 << 6
+                            sum20[:] = sum20 + term20
+                            right18[:] = sum20
+                        exact36[:] = left18 * right18
+                        if step == 1:
+                            exact36[:] = exact36 >> 17
+                            m_D_p2.next = exact36
+                        elif step == 2:
+                            exact36[:] = exact36 >> 17
+                            m_D_p3.next = exact36
+                        else:
+                            product2.next = exact36
                     "The sum for command_u starts from its bias, and takes each addend as it is ready."
+                    if step == 17:
+                        lane0_command_u.next = 1
+                    elif step == 18:
+                        lane0_command_u.next = 0
+                    if step == 0:
+                        lane1_command_u.next = 0
+                    elif step == 2:
+                        lane1_command_u.next = 1
+                    elif step == 3:
+                        lane1_command_u.next = 2
+                    elif step == 15:
+                        lane1_command_u.next = 0
+                    elif step == 16:
+                        lane1_command_u.next = 3
                     if step == 14:
                         acc_command_u.next = bias_command_u
-                    elif step == 2 or step == 3 or step == 15 or step == 16 or step == 17:
+                    elif step == 1 or step == 3 or step == 4 or step == 16 or step == 17 or step == 18 or step == 19:
                         sum39[:] = acc_command_u
-                        if step == 3:
-                            term39[:] = p_w_D_V1_z1_p2
-                        elif step == 15:
-                            term39[:] = p_w_V1_z1
-                        elif step == 16:
-                            term39[:] = p_w_u_z1
-                        elif step == 17:
-                            term39[:] = p_w_now_V1
-                        else:
-                            term39[:] = p_w_V1
-                        sum39[:] = sum39 + term39
-                        if step == 3:
-                            term39[:] = p_w_ahead_V1
-                        elif step == 15:
-                            term39[:] = p_w_V2_z1
-                        elif step == 16:
-                            term39[:] = p_w_D_z1_p3
+                        if lane0_command_u == 1:
+                            term39[:] = product0
                             term39[:] = term39 << 2
-                        elif step == 17:
+                        else:
+                            term39[:] = product0
+                        sum39[:] = sum39 + term39
+                        if lane1_command_u == 1:
+                            term39[:] = product1
+                        elif lane1_command_u == 2:
+                            term39[:] = product1
+                            term39[:] = term39 << 2
+                        elif lane1_command_u == 3:
                             term39[:] = 0
                         else:
-                            term39[:] = p_w_V2
+                            term39[:] = product2
                         sum39[:] = sum39 + term39
-                        acc_command_u.next = sum39
+                        if step == 4:
+                            "command_u = DAC code of u"
+                            sum39[:] = sum39 >> 17
+                            if c_active == 0:
+                                command_u.next = 33190
+                            elif sum39 > 65535:
+                                command_u.next = 65535
+                                saturated_q.next = 1
+                            elif sum39 < 0:
+                                command_u.next = 0
+                                saturated_q.next = 1
+                            else:
+                                command_u.next = sum39
+                        else:
+                            acc_command_u.next = sum39
 
     @always_comb
     def drive():

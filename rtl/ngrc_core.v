@@ -48,9 +48,9 @@ module ngrc_core (
 //       + w_ahead_V1 * in_target_V1
 //       + w_now_V1 * in_target_V1_z2
 //
-// start: high for one clock, at most once in 18; the inputs then hold until done.
+// start: high for one clock, at most once in 20; the inputs then hold until done.
 // done: high for one clock after 5 edges, counting the one that sees start.
-// rst: synchronous; wait 18 clocks after it. enable low: the neutral command.
+// rst: synchronous; wait 20 clocks after it. enable low: the neutral command.
 // fault: the guard has tripped, and the commands rest until enable is low. fault_cause is
 //   1: the sensor V1 jumped, or is at a rail that the plant cannot have reached
 //   2: the sensor V1 is frozen
@@ -75,16 +75,16 @@ module ngrc_core (
 //   in_target_V1_z2        Q0.17 * 1.25                     target of V1, 2 ago
 //   guard_repeats_V1       Q7.0                             updates running in which V1 repeated
 //   guard_longest_V1       Q7.0                             the most repeats of V1 that have ended
-//   guard_trend_V1         Q13.0                            the last move of V1 under a strong command
+//   guard_trend_V1         Q7.0                             the last move of V1 under a strong command
 //   guard_waited_V1        Q11.0                            9 times the updates for which V1 has not answered
-//   guard_change_V1_z1     Q18.0                            the change in V1 since 1 ago, 1 ago
+//   guard_rises_V1_z1      Q1.0                             V1 rises by no more than its noise, 1 ago
 //   guard_awaited_V1       Q2.0                             the peaks of noise that V1 has yet to show
 //   s_V1_z2                Q0.17 * 1.25                     V1, 2 ago
 //   s_V1_z3                Q0.17 * 1.25                     V1, 3 ago
 //   guard_doubts_V1        Q2.0                             updates running in which V1 is not believed
 //   guard_repeats_V2       Q7.0                             updates running in which V2 repeated
 //   guard_longest_V2       Q7.0                             the most repeats of V2 that have ended
-//   guard_change_V2_z1     Q18.0                            the change in V2 since 1 ago, 1 ago
+//   guard_rises_V2_z1      Q1.0                             V2 rises by no more than its noise, 1 ago
 //   guard_awaited_V2       Q2.0                             the peaks of noise that V2 has yet to show
 //   s_V2_z2                Q0.17 * 1.25                     V2, 2 ago
 //   s_V2_z3                Q0.17 * 1.25                     V2, 3 ago
@@ -94,23 +94,12 @@ module ngrc_core (
 //   guard_off              Q1.0                             enable is low
 //   s_V1                   Q0.17 * 1.25                     V1
 //   s_V2                   Q0.17 * 1.25                     V2
-//   p_w_V1                 Q17.17 * -3.0777e-08             w_V1 * s_V1
-//   p_w_V1_z1              Q17.17 * -3.0777e-08             w_V1_z1 * s_V1_z1
-//   p_w_V2                 Q12.17 * -3.0777e-08             w_V2 * s_V2
-//   p_w_V2_z1              Q12.17 * -3.0777e-08             w_V2_z1 * s_V2_z1
-//   p_w_u_z1               Q15.17 * -3.0777e-08             w_u_z1 * s_u_z1
 //   s_D                    Q1.16 * 1.25                     V1 - V2
 //   m_D_p2                 Q2.15 * 1.5625                   D**2
 //   m_D_p3                 Q3.14 * 1.95312                  D**3
-//   p_w_D_p3               Q19.15 * -3.0777e-08             w_D_p3 * m_D_p3
 //   m_D_V1_z1_p2           Q1.16 * 1.95312                  D*V1[1]**2
-//   p_w_D_V1_z1_p2         Q16.17 * -3.0777e-08             w_D_V1_z1_p2 * m_D_V1_z1_p2
-//   p_w_D_z1_p3            Q19.15 * -3.0777e-08             w_D_z1_p3 * m_D_p3_z1
 //   m_V1_p2                Q1.16 * 1.5625                   V1**2
 //   m_D_z1_V1_p2           Q1.16 * 1.95312                  D[1]*V1**2
-//   p_w_D_z1_V1_p2         Q14.17 * -3.0777e-08             w_D_z1_V1_p2 * m_D_z1_V1_p2
-//   p_w_ahead_V1           Q16.17 * -3.0777e-08             w_ahead_V1 * in_target_V1
-//   p_w_now_V1             Q14.17 * -3.0777e-08             w_now_V1 * in_target_V1_z2
 //   c_ready                Q1.0                             the law may take control
 //   c_active               Q1.0                             the law is in control
 //   command_u              Q0.16 * -0.002017 + 0.0010215    DAC code of u
@@ -119,8 +108,9 @@ module ngrc_core (
 //   guard_change_V1        Q18.0                            the change in V1 since 1 ago
 //   guard_same_V1          Q1.0                             V1 repeats
 //   n_guard_repeats_V1     Q7.0                             next guard_repeats_V1
-//   guard_record_V1        Q7.0                             by how much that grows
-//   n_guard_longest_V1     Q7.0                             next guard_longest_V1
+//   guard_lead_V1          Q8.0                             negative if more than those end now
+//   guard_ended_V1         Q7.0                             the repeats of V1 so far
+//   guard_record_V1        Q1.0                             the most repeats of V1 have just ended
 //   guard_unusual_V1       Q8.0                             the unusual repeats of V1
 //   guard_easy_V1          Q1.0                             no command for V1 is past half
 //   guard_free_V1          Q1.0                             no command for V1 is full
@@ -129,14 +119,16 @@ module ngrc_core (
 //   guard_step_V1          Q15.0                            the change in V1 since 1 ago
 //   guard_moves_V1         Q1.0                             V1 repeats no more than usual
 //   guard_kept_V1          Q1.0                             the trend of V1 still holds
-//   n_guard_trend_V1       Q13.0                            next guard_trend_V1
+//   n_guard_trend_V1       Q7.0                             next guard_trend_V1
 //   guard_side_V1          Q1.0                             the sign of an error in V1 beyond 1024
-//   guard_lack_V1          Q15.0                            the move that V1 lacks
+//   guard_lack_V1          Q9.0                             the move that V1 lacks
 //   guard_content_V1       Q1.0                             V1 is at its target, or on its way
+//   guard_pace_V1          Q5.0                             how much longer V1 has now not answered
 //   n_guard_waited_V1      Q11.0                            next guard_waited_V1
 //   guard_answers_V1       Q1.0                             V1 answers
 //   guard_signs_V1         Q3.0                             the signs that V1 has not stopped dead
 //   guard_alive_V1         Q1.0                             V1 has not stopped dead
+//   guard_rises_V1         Q1.0                             V1 rises by no more than its noise
 //   guard_peak_V1          Q1.0                             V1 rose and fell by no more than its noise
 //   n_guard_awaited_V1     Q2.0                             next guard_awaited_V1
 //   guard_counted_V1       Q10.0                            the repeats of V1 that count
@@ -149,9 +141,11 @@ module ngrc_core (
 //   guard_change_V2        Q18.0                            the change in V2 since 1 ago
 //   guard_same_V2          Q1.0                             V2 repeats
 //   n_guard_repeats_V2     Q7.0                             next guard_repeats_V2
-//   guard_record_V2        Q7.0                             by how much that grows
-//   n_guard_longest_V2     Q7.0                             next guard_longest_V2
+//   guard_lead_V2          Q8.0                             negative if more than those end now
+//   guard_ended_V2         Q7.0                             the repeats of V2 so far
+//   guard_record_V2        Q1.0                             the most repeats of V2 have just ended
 //   guard_unusual_V2       Q8.0                             the unusual repeats of V2
+//   guard_rises_V2         Q1.0                             V2 rises by no more than its noise
 //   guard_peak_V2          Q1.0                             V2 rose and fell by no more than its noise
 //   n_guard_awaited_V2     Q2.0                             next guard_awaited_V2
 //   guard_counted_V2       Q10.0                            the repeats of V2 that count
@@ -208,15 +202,15 @@ reg signed [2:0] guard_cause3;
 reg signed [3:0] guard_cause4;
 reg signed [3:0] guard_cause5;
 reg signed [18:0] guard_change_V1;
-reg signed [18:0] guard_change_V1_z1;
 reg signed [18:0] guard_change_V2;
-reg signed [18:0] guard_change_V2_z1;
 reg signed [1:0] guard_content_V1;
 reg signed [10:0] guard_counted_V1;
 reg signed [10:0] guard_counted_V2;
 reg signed [2:0] guard_doubts_V1;
 reg signed [2:0] guard_doubts_V2;
 reg signed [1:0] guard_easy_V1;
+reg signed [7:0] guard_ended_V1;
+reg signed [7:0] guard_ended_V2;
 reg signed [18:0] guard_error_V1;
 reg signed [3:0] guard_fault;
 reg signed [1:0] guard_free_V1;
@@ -225,7 +219,9 @@ reg signed [1:0] guard_inside_V2;
 reg signed [18:0] guard_jump_V1;
 reg signed [18:0] guard_jump_V2;
 reg signed [1:0] guard_kept_V1;
-reg signed [15:0] guard_lack_V1;
+reg signed [9:0] guard_lack_V1;
+reg signed [8:0] guard_lead_V1;
+reg signed [8:0] guard_lead_V2;
 reg signed [7:0] guard_longest_V1;
 reg signed [7:0] guard_longest_V2;
 reg signed [1:0] guard_moves_V1;
@@ -235,16 +231,21 @@ reg signed [1:0] guard_noisy_V1;
 reg signed [1:0] guard_noisy_V2;
 reg signed [1:0] guard_none;
 reg signed [1:0] guard_off;
+reg signed [5:0] guard_pace_V1;
 reg signed [1:0] guard_peak_V1;
 reg signed [1:0] guard_peak_V2;
 reg signed [1:0] guard_possible_V1;
 reg signed [1:0] guard_possible_V2;
 reg signed [1:0] guard_rail_V1;
 reg signed [1:0] guard_rail_V2;
-reg signed [7:0] guard_record_V1;
-reg signed [7:0] guard_record_V2;
+reg signed [1:0] guard_record_V1;
+reg signed [1:0] guard_record_V2;
 reg signed [7:0] guard_repeats_V1;
 reg signed [7:0] guard_repeats_V2;
+reg signed [1:0] guard_rises_V1;
+reg signed [1:0] guard_rises_V1_z1;
+reg signed [1:0] guard_rises_V2;
+reg signed [1:0] guard_rises_V2_z1;
 reg signed [1:0] guard_same_V1;
 reg signed [1:0] guard_same_V2;
 reg signed [1:0] guard_side_V1;
@@ -252,7 +253,7 @@ reg signed [3:0] guard_signs_V1;
 reg signed [1:0] guard_small_V1;
 reg signed [1:0] guard_sound;
 reg signed [15:0] guard_step_V1;
-reg signed [13:0] guard_trend_V1;
+reg signed [7:0] guard_trend_V1;
 reg signed [8:0] guard_unusual_V1;
 reg signed [8:0] guard_unusual_V2;
 reg signed [11:0] guard_waited_V1;
@@ -260,6 +261,8 @@ reg signed [1:0] in_enable;
 reg signed [17:0] in_target_V1;
 reg signed [17:0] in_target_V1_z1;
 reg signed [17:0] in_target_V1_z2;
+reg signed [1:0] lane0_command_u;
+reg signed [2:0] lane1_command_u;
 reg signed [17:0] m_D_V1_z1_p2;
 reg signed [17:0] m_D_p2;
 reg signed [17:0] m_D_p3;
@@ -271,23 +274,15 @@ reg signed [2:0] n_guard_awaited_V1;
 reg signed [2:0] n_guard_awaited_V2;
 reg signed [2:0] n_guard_doubts_V1;
 reg signed [2:0] n_guard_doubts_V2;
-reg signed [7:0] n_guard_longest_V1;
-reg signed [7:0] n_guard_longest_V2;
 reg signed [7:0] n_guard_repeats_V1;
 reg signed [7:0] n_guard_repeats_V2;
-reg signed [13:0] n_guard_trend_V1;
+reg signed [7:0] n_guard_trend_V1;
 reg signed [11:0] n_guard_waited_V1;
-reg signed [33:0] p_w_D_V1_z1_p2;
-reg signed [34:0] p_w_D_p3;
-reg signed [31:0] p_w_D_z1_V1_p2;
-reg signed [34:0] p_w_D_z1_p3;
-reg signed [34:0] p_w_V1;
-reg signed [34:0] p_w_V1_z1;
-reg signed [29:0] p_w_V2;
-reg signed [29:0] p_w_V2_z1;
-reg signed [33:0] p_w_ahead_V1;
-reg signed [31:0] p_w_now_V1;
-reg signed [32:0] p_w_u_z1;
+reg signed [17:0] operand0_a;
+reg signed [17:0] operand0_b;
+reg signed [34:0] product0;
+reg signed [34:0] product1;
+reg signed [29:0] product2;
 reg signed [17:0] s_D;
 reg signed [17:0] s_D_z1;
 reg signed [17:0] s_V1;
@@ -302,6 +297,9 @@ reg signed [17:0] s_u;
 reg signed [17:0] s_u_z1;
 reg saturated_q;
 reg [4:0] step;
+reg signed [2:0] turn0;
+reg signed [2:0] turn1;
+reg signed [2:0] turn2;
 localparam signed [16:0] w_D_V1_z1_p2 = -17'sd33697;  // = 0.000265496, the weight of D*V1[1]**2
 localparam signed [17:0] w_D_p3 = -18'sd120858;  // = 0.000952229, the weight of D**3
 localparam signed [14:0] w_D_z1_V1_p2 = 15'sd13257;  // = -0.000104451, the weight of D[1]*V1**2
@@ -316,26 +314,33 @@ localparam signed [15:0] w_u_z1 = 16'sd27350;  // = 0.834656, the weight of u[1]
 
 always @(posedge clk) begin: compute
     reg signed [36-1:0] exact36;
+    reg signed [18-1:0] left18;
+    reg signed [18-1:0] right18;
     reg signed [10-1:0] sum10;
     reg signed [11-1:0] sum11;
     reg signed [12-1:0] sum12;
-    reg signed [16-1:0] sum16;
-    reg signed [17-1:0] sum17;
     reg signed [2-1:0] sum2;
     reg signed [20-1:0] sum20;
     reg signed [3-1:0] sum3;
     reg signed [39-1:0] sum39;
     reg signed [4-1:0] sum4;
     reg signed [5-1:0] sum5;
+    reg signed [7-1:0] sum7;
     reg signed [9-1:0] sum9;
     reg signed [10-1:0] term10;
     reg signed [11-1:0] term11;
-    reg signed [12-1:0] term12;
     reg signed [20-1:0] term20;
     reg signed [39-1:0] term39;
     reg signed [5-1:0] term5;
+    reg signed [7-1:0] term7;
+    reg signed [16-1:0] whole16;
     if (rst) begin
         step <= 14;
+        turn0 <= 3;
+        turn1 <= 0;
+        turn2 <= 3;
+        lane0_command_u <= 0;
+        lane1_command_u <= 0;
         done_q <= 0;
         saturated_q <= 0;
         guard_fault <= 0;
@@ -353,14 +358,14 @@ always @(posedge clk) begin: compute
         guard_longest_V1 <= 0;
         guard_trend_V1 <= 0;
         guard_waited_V1 <= 0;
-        guard_change_V1_z1 <= 0;
+        guard_rises_V1_z1 <= 0;
         guard_awaited_V1 <= 3;
         s_V1_z2 <= 0;
         s_V1_z3 <= 0;
         guard_doubts_V1 <= (-1);
         guard_repeats_V2 <= 0;
         guard_longest_V2 <= 0;
-        guard_change_V2_z1 <= 0;
+        guard_rises_V2_z1 <= 0;
         guard_awaited_V2 <= 3;
         s_V2_z2 <= 0;
         s_V2_z3 <= 0;
@@ -369,7 +374,7 @@ always @(posedge clk) begin: compute
     else begin
         done_q <= 0;
         if (((step != 0) || start)) begin
-            if ((step == 17)) begin
+            if ((step == 19)) begin
                 step <= 0;
             end
             else begin
@@ -409,28 +414,12 @@ always @(posedge clk) begin: compute
                 end
                 'h1: begin
                     // guard_off = enable is low
-                    if ((in_enable <= 0)) begin
+                    if ((in_enable == 0)) begin
                         guard_off <= 1;
                     end
                     else begin
                         guard_off <= 0;
                     end
-                    // p_w_V1 = w_V1 * s_V1
-                    p_w_V1 <= (w_V1 * s_V1);
-                    // p_w_V2 = w_V2 * s_V2
-                    p_w_V2 <= (w_V2 * s_V2);
-                    // m_D_p2 = D**2
-                    exact36 = (s_D * s_D);
-                    exact36 = $signed(exact36 >>> 17);
-                    m_D_p2 <= exact36;
-                    // m_D_V1_z1_p2 = D*V1[1]**2
-                    exact36 = (m_V1_p2_z1 * s_D);
-                    exact36 = $signed(exact36 >>> 16);
-                    m_D_V1_z1_p2 <= exact36;
-                    // m_V1_p2 = V1**2
-                    exact36 = (s_V1 * s_V1);
-                    exact36 = $signed(exact36 >>> 18);
-                    m_V1_p2 <= exact36;
                     // c_active = the law is in control
                     sum2 = in_enable;
                     if ((c_ready == 0)) begin
@@ -455,11 +444,11 @@ always @(posedge clk) begin: compute
                     sum20 = s_V1;
                     term20 = s_V1_z1;
                     sum20 = (sum20 - term20);
-                    if ((sum20 > 27554)) begin
-                        guard_step_V1 <= 27554;
+                    if ((sum20 > 27520)) begin
+                        guard_step_V1 <= 27520;
                     end
-                    else if ((sum20 < (-27554))) begin
-                        guard_step_V1 <= (-27554);
+                    else if ((sum20 < (-27520))) begin
+                        guard_step_V1 <= (-27520);
                     end
                     else begin
                         guard_step_V1 <= sum20;
@@ -486,18 +475,6 @@ always @(posedge clk) begin: compute
                     end
                 end
                 'h2: begin
-                    // m_D_p3 = D**3
-                    exact36 = (s_D * m_D_p2);
-                    exact36 = $signed(exact36 >>> 17);
-                    m_D_p3 <= exact36;
-                    // p_w_D_V1_z1_p2 = w_D_V1_z1_p2 * m_D_V1_z1_p2
-                    p_w_D_V1_z1_p2 <= (w_D_V1_z1_p2 * m_D_V1_z1_p2);
-                    // m_D_z1_V1_p2 = D[1]*V1**2
-                    exact36 = (m_V1_p2 * s_D_z1);
-                    exact36 = $signed(exact36 >>> 16);
-                    m_D_z1_V1_p2 <= exact36;
-                    // p_w_ahead_V1 = w_ahead_V1 * in_target_V1
-                    p_w_ahead_V1 <= (w_ahead_V1 * in_target_V1);
                     // guard_change_V1 = the change in V1 since 1 ago
                     sum20 = s_V1;
                     term20 = s_V1_z1;
@@ -530,28 +507,35 @@ always @(posedge clk) begin: compute
                         guard_side_V1 <= sum20;
                     end
                     // guard_rail_V1 = V1 is at a rail
-                    if ((guard_inside_V1 <= 0)) begin
+                    if ((guard_inside_V1 == 0)) begin
                         guard_rail_V1 <= 1;
                     end
                     else begin
                         guard_rail_V1 <= 0;
                     end
                     // guard_same_V2 = V2 repeats
-                    if (((guard_change_V2 >= 0) && (guard_change_V2 <= 0))) begin
+                    if (((guard_change_V2 == 0) && (guard_off == 0))) begin
                         guard_same_V2 <= 1;
                     end
                     else begin
                         guard_same_V2 <= 0;
                     end
+                    // guard_rises_V2 = V2 rises by no more than its noise
+                    if (((guard_change_V2 >= 1) && (guard_change_V2 <= 323))) begin
+                        guard_rises_V2 <= 1;
+                    end
+                    else begin
+                        guard_rises_V2 <= 0;
+                    end
                     // guard_peak_V2 = V2 rose and fell by no more than its noise
-                    if (((guard_change_V2_z1 >= 1) && (guard_change_V2_z1 <= 323) && (guard_change_V2 >= (-323)) && (guard_change_V2 <= (-65)))) begin
+                    if (((guard_rises_V2_z1 == 1) && (guard_change_V2 >= (-323)) && (guard_change_V2 <= (-65)))) begin
                         guard_peak_V2 <= 1;
                     end
                     else begin
                         guard_peak_V2 <= 0;
                     end
                     // guard_rail_V2 = V2 is at a rail
-                    if ((guard_inside_V2 <= 0)) begin
+                    if ((guard_inside_V2 == 0)) begin
                         guard_rail_V2 <= 1;
                     end
                     else begin
@@ -559,24 +543,27 @@ always @(posedge clk) begin: compute
                     end
                 end
                 'h3: begin
-                    // p_w_D_p3 = w_D_p3 * m_D_p3
-                    p_w_D_p3 <= (w_D_p3 * m_D_p3);
-                    // p_w_D_z1_V1_p2 = w_D_z1_V1_p2 * m_D_z1_V1_p2
-                    p_w_D_z1_V1_p2 <= (w_D_z1_V1_p2 * m_D_z1_V1_p2);
                     // guard_same_V1 = V1 repeats
-                    if (((guard_change_V1 >= 0) && (guard_change_V1 <= 0))) begin
+                    if (((guard_change_V1 == 0) && (guard_off == 0))) begin
                         guard_same_V1 <= 1;
                     end
                     else begin
                         guard_same_V1 <= 0;
                     end
                     // guard_lack_V1 = the move that V1 lacks
-                    sum16 = guard_side_V1;
-                    sum16 = (sum16 << 14);
-                    sum16 = (sum16 - guard_trend_V1);
-                    guard_lack_V1 <= sum16;
+                    sum10 = guard_side_V1;
+                    sum10 = (sum10 << 8);
+                    sum10 = (sum10 - guard_trend_V1);
+                    guard_lack_V1 <= sum10;
+                    // guard_rises_V1 = V1 rises by no more than its noise
+                    if (((guard_change_V1 >= 1) && (guard_change_V1 <= 323))) begin
+                        guard_rises_V1 <= 1;
+                    end
+                    else begin
+                        guard_rises_V1 <= 0;
+                    end
                     // guard_peak_V1 = V1 rose and fell by no more than its noise
-                    if (((guard_change_V1_z1 >= 1) && (guard_change_V1_z1 <= 323) && (guard_change_V1 >= (-323)) && (guard_change_V1 <= (-65)))) begin
+                    if (((guard_rises_V1_z1 == 1) && (guard_change_V1 >= (-323)) && (guard_change_V1 <= (-65)))) begin
                         guard_peak_V1 <= 1;
                     end
                     else begin
@@ -604,6 +591,13 @@ always @(posedge clk) begin: compute
                     else begin
                         n_guard_repeats_V2 <= sum9;
                     end
+                    // guard_lead_V2 = negative if more than those end now
+                    sum10 = guard_longest_V2;
+                    sum10 = (sum10 - guard_repeats_V2);
+                    term10 = guard_same_V2;
+                    term10 = (term10 << 7);
+                    sum10 = (sum10 + term10);
+                    guard_lead_V2 <= sum10;
                     // n_guard_awaited_V2 = next guard_awaited_V2
                     sum4 = guard_awaited_V2;
                     sum4 = (sum4 - guard_peak_V2);
@@ -627,27 +621,6 @@ always @(posedge clk) begin: compute
                 'h4: begin
                     done_q <= 1;
                     saturated_q <= 0;
-                    // command_u = DAC code of u
-                    sum39 = acc_command_u;
-                    term39 = p_w_D_p3;
-                    term39 = (term39 << 2);
-                    sum39 = (sum39 + term39);
-                    sum39 = (sum39 + p_w_D_z1_V1_p2);
-                    sum39 = $signed(sum39 >>> 17);
-                    if ((c_active == 0)) begin
-                        command_u <= 33190;
-                    end
-                    else if ((sum39 > 65535)) begin
-                        command_u <= 65535;
-                        saturated_q <= 1;
-                    end
-                    else if ((sum39 < 0)) begin
-                        command_u <= 0;
-                        saturated_q <= 1;
-                    end
-                    else begin
-                        command_u <= sum39;
-                    end
                     // n_guard_repeats_V1 = next guard_repeats_V1
                     sum9 = 1;
                     sum9 = (sum9 + guard_repeats_V1);
@@ -660,8 +633,15 @@ always @(posedge clk) begin: compute
                     else begin
                         n_guard_repeats_V1 <= sum9;
                     end
+                    // guard_lead_V1 = negative if more than those end now
+                    sum10 = guard_longest_V1;
+                    sum10 = (sum10 - guard_repeats_V1);
+                    term10 = guard_same_V1;
+                    term10 = (term10 << 7);
+                    sum10 = (sum10 + term10);
+                    guard_lead_V1 <= sum10;
                     // guard_content_V1 = V1 is at its target, or on its way
-                    if (((guard_lack_V1 >= (-12940)) && (guard_lack_V1 <= 12940))) begin
+                    if (((guard_lack_V1 >= (-203)) && (guard_lack_V1 <= 203))) begin
                         guard_content_V1 <= 1;
                     end
                     else begin
@@ -683,15 +663,12 @@ always @(posedge clk) begin: compute
                     else begin
                         guard_near_V1 <= 0;
                     end
-                    // guard_record_V2 = by how much that grows
-                    sum10 = guard_repeats_V2;
-                    sum10 = (sum10 - n_guard_repeats_V2);
-                    sum10 = (sum10 - guard_longest_V2);
-                    if ((sum10 < 0)) begin
-                        guard_record_V2 <= 0;
+                    // guard_record_V2 = the most repeats of V2 have just ended
+                    if ((guard_lead_V2 <= (-1))) begin
+                        guard_record_V2 <= 1;
                     end
                     else begin
-                        guard_record_V2 <= sum10;
+                        guard_record_V2 <= 0;
                     end
                     // guard_near_V2 = V2 is believed
                     if (((guard_jump_V2 >= (-55109)) && (guard_jump_V2 <= 55109))) begin
@@ -708,15 +685,12 @@ always @(posedge clk) begin: compute
                     term20 = (term20 << 2);
                     sum20 = (sum20 + term20);
                     s_u <= sum20;
-                    // guard_record_V1 = by how much that grows
-                    sum10 = guard_repeats_V1;
-                    sum10 = (sum10 - n_guard_repeats_V1);
-                    sum10 = (sum10 - guard_longest_V1);
-                    if ((sum10 < 0)) begin
-                        guard_record_V1 <= 0;
+                    // guard_record_V1 = the most repeats of V1 have just ended
+                    if ((guard_lead_V1 <= (-1))) begin
+                        guard_record_V1 <= 1;
                     end
                     else begin
-                        guard_record_V1 <= sum10;
+                        guard_record_V1 <= 0;
                     end
                     // guard_easy_V1 = no command for V1 is past half
                     if (((command_u >= 16595) && (command_u <= 49362))) begin
@@ -747,15 +721,6 @@ always @(posedge clk) begin: compute
                     else begin
                         n_guard_doubts_V1 <= sum5;
                     end
-                    // n_guard_longest_V2 = next guard_longest_V2
-                    sum9 = guard_longest_V2;
-                    sum9 = (sum9 + guard_record_V2);
-                    if ((sum9 > 127)) begin
-                        n_guard_longest_V2 <= 127;
-                    end
-                    else begin
-                        n_guard_longest_V2 <= sum9;
-                    end
                     // n_guard_doubts_V2 = next guard_doubts_V2
                     sum5 = 1;
                     sum5 = (sum5 + guard_doubts_V2);
@@ -773,46 +738,25 @@ always @(posedge clk) begin: compute
                     end
                 end
                 'h6: begin
-                    // n_guard_longest_V1 = next guard_longest_V1
-                    sum9 = guard_longest_V1;
-                    sum9 = (sum9 + guard_record_V1);
-                    if ((sum9 > 127)) begin
-                        n_guard_longest_V1 <= 127;
-                    end
-                    else begin
-                        n_guard_longest_V1 <= sum9;
-                    end
                     // guard_kept_V1 = the trend of V1 still holds
-                    if (((guard_easy_V1 <= 0) && (guard_moves_V1 >= 1))) begin
+                    if (((guard_easy_V1 == 0) && (guard_moves_V1 == 1))) begin
                         guard_kept_V1 <= 1;
                     end
                     else begin
                         guard_kept_V1 <= 0;
                     end
-                    // n_guard_waited_V1 = next guard_waited_V1
-                    sum12 = 9;
-                    sum12 = (sum12 + guard_waited_V1);
-                    term12 = guard_content_V1;
-                    term12 = (term12 << 4);
-                    sum12 = (sum12 - term12);
-                    term12 = guard_free_V1;
-                    term12 = (term12 << 4);
-                    sum12 = (sum12 - term12);
-                    term12 = guard_small_V1;
-                    term12 = (term12 << 3);
-                    sum12 = (sum12 - term12);
-                    if ((in_enable == 0)) begin
-                        n_guard_waited_V1 <= 0;
-                    end
-                    else if ((sum12 > 1152)) begin
-                        n_guard_waited_V1 <= 1152;
-                    end
-                    else if ((sum12 < 0)) begin
-                        n_guard_waited_V1 <= 0;
-                    end
-                    else begin
-                        n_guard_waited_V1 <= sum12;
-                    end
+                    // guard_pace_V1 = how much longer V1 has now not answered
+                    sum7 = 9;
+                    term7 = guard_content_V1;
+                    term7 = (term7 << 4);
+                    sum7 = (sum7 - term7);
+                    term7 = guard_free_V1;
+                    term7 = (term7 << 4);
+                    sum7 = (sum7 - term7);
+                    term7 = guard_small_V1;
+                    term7 = (term7 << 3);
+                    sum7 = (sum7 - term7);
+                    guard_pace_V1 <= sum7;
                     // guard_signs_V1 = the signs that V1 has not stopped dead
                     sum4 = 1;
                     sum4 = (sum4 + guard_moves_V1);
@@ -837,19 +781,37 @@ always @(posedge clk) begin: compute
                 end
                 'h7: begin
                     // n_guard_trend_V1 = next guard_trend_V1
-                    sum17 = guard_trend_V1;
-                    sum17 = (sum17 + guard_step_V1);
+                    sum11 = guard_trend_V1;
+                    whole16 = guard_step_V1;
+                    whole16 = $signed(whole16 >>> 6);
+                    term11 = whole16;
+                    sum11 = (sum11 + term11);
                     if ((guard_kept_V1 == 0)) begin
                         n_guard_trend_V1 <= 0;
                     end
-                    else if ((sum17 > 6889)) begin
-                        n_guard_trend_V1 <= 6889;
+                    else if ((sum11 > 107)) begin
+                        n_guard_trend_V1 <= 107;
                     end
-                    else if ((sum17 < (-6889))) begin
-                        n_guard_trend_V1 <= (-6889);
+                    else if ((sum11 < (-107))) begin
+                        n_guard_trend_V1 <= (-107);
                     end
                     else begin
-                        n_guard_trend_V1 <= sum17;
+                        n_guard_trend_V1 <= sum11;
+                    end
+                    // n_guard_waited_V1 = next guard_waited_V1
+                    sum12 = guard_waited_V1;
+                    sum12 = (sum12 + guard_pace_V1);
+                    if ((in_enable == 0)) begin
+                        n_guard_waited_V1 <= 0;
+                    end
+                    else if ((sum12 > 1152)) begin
+                        n_guard_waited_V1 <= 1152;
+                    end
+                    else if ((sum12 < 0)) begin
+                        n_guard_waited_V1 <= 0;
+                    end
+                    else begin
+                        n_guard_waited_V1 <= sum12;
                     end
                     // guard_alive_V1 = V1 has not stopped dead
                     if ((guard_signs_V1 >= 1)) begin
@@ -925,55 +887,43 @@ always @(posedge clk) begin: compute
                     s_D_z1 <= s_D;
                     in_target_V1_z1 <= in_target_V1;
                     in_target_V1_z2 <= in_target_V1_z1;
-                    if ((guard_off != 0)) begin
-                        guard_repeats_V1 <= 0;
-                    end
-                    else begin
-                        guard_repeats_V1 <= n_guard_repeats_V1;
-                    end
+                    guard_repeats_V1 <= n_guard_repeats_V1;
                     if ((guard_off != 0)) begin
                         guard_longest_V1 <= 0;
                     end
-                    else begin
-                        guard_longest_V1 <= n_guard_longest_V1;
+                    else if ((guard_record_V1 != 0)) begin
+                        guard_longest_V1 <= guard_ended_V1;
                     end
                     guard_trend_V1 <= n_guard_trend_V1;
                     guard_waited_V1 <= n_guard_waited_V1;
-                    guard_change_V1_z1 <= guard_change_V1;
+                    guard_rises_V1_z1 <= guard_rises_V1;
                     guard_awaited_V1 <= n_guard_awaited_V1;
                     s_V1_z2 <= s_V1_z1;
                     s_V1_z3 <= s_V1_z2;
                     guard_doubts_V1 <= n_guard_doubts_V1;
-                    if ((guard_off != 0)) begin
-                        guard_repeats_V2 <= 0;
-                    end
-                    else begin
-                        guard_repeats_V2 <= n_guard_repeats_V2;
-                    end
+                    guard_repeats_V2 <= n_guard_repeats_V2;
                     if ((guard_off != 0)) begin
                         guard_longest_V2 <= 0;
                     end
-                    else begin
-                        guard_longest_V2 <= n_guard_longest_V2;
+                    else if ((guard_record_V2 != 0)) begin
+                        guard_longest_V2 <= guard_ended_V2;
                     end
-                    guard_change_V2_z1 <= guard_change_V2;
+                    guard_rises_V2_z1 <= guard_rises_V2;
                     guard_awaited_V2 <= n_guard_awaited_V2;
                     s_V2_z2 <= s_V2_z1;
                     s_V2_z3 <= s_V2_z2;
                     guard_doubts_V2 <= n_guard_doubts_V2;
                 end
                 'he: begin
-                    // p_w_V1_z1 = w_V1_z1 * s_V1_z1
-                    p_w_V1_z1 <= (w_V1_z1 * s_V1_z1);
-                    // p_w_V2_z1 = w_V2_z1 * s_V2_z1
-                    p_w_V2_z1 <= (w_V2_z1 * s_V2_z1);
                     // c_ready = the law may take control
-                    if ((guard_cause <= 0)) begin
+                    if ((guard_cause == 0)) begin
                         c_ready <= 1;
                     end
                     else begin
                         c_ready <= 0;
                     end
+                    // guard_ended_V1 = the repeats of V1 so far
+                    guard_ended_V1 <= guard_repeats_V1;
                     // guard_unusual_V1 = the unusual repeats of V1
                     sum10 = guard_repeats_V1;
                     term10 = guard_longest_V1;
@@ -987,6 +937,8 @@ always @(posedge clk) begin: compute
                     else begin
                         guard_answers_V1 <= 0;
                     end
+                    // guard_ended_V2 = the repeats of V2 so far
+                    guard_ended_V2 <= guard_repeats_V2;
                     // guard_unusual_V2 = the unusual repeats of V2
                     sum10 = guard_repeats_V2;
                     term10 = guard_longest_V2;
@@ -997,7 +949,7 @@ always @(posedge clk) begin: compute
                     sum2 = 0;
                     guard_none <= sum2;
                     // guard_sound = no fault is latched
-                    if ((guard_cause <= 0)) begin
+                    if ((guard_cause == 0)) begin
                         guard_sound <= 1;
                     end
                     else begin
@@ -1005,10 +957,6 @@ always @(posedge clk) begin: compute
                     end
                 end
                 'hf: begin
-                    // p_w_u_z1 = w_u_z1 * s_u_z1
-                    p_w_u_z1 <= (w_u_z1 * s_u_z1);
-                    // p_w_D_z1_p3 = w_D_z1_p3 * m_D_p3_z1
-                    p_w_D_z1_p3 <= (w_D_z1_p3 * m_D_p3_z1);
                     // guard_moves_V1 = V1 repeats no more than usual
                     if ((guard_unusual_V1 <= 15)) begin
                         guard_moves_V1 <= 1;
@@ -1038,8 +986,6 @@ always @(posedge clk) begin: compute
                     end
                 end
                 'h10: begin
-                    // p_w_now_V1 = w_now_V1 * in_target_V1_z2
-                    p_w_now_V1 <= (w_now_V1 * in_target_V1_z2);
                     // guard_noisy_V1 = V1 is not frozen
                     if ((guard_counted_V1 <= 15)) begin
                         guard_noisy_V1 <= 1;
@@ -1056,50 +1002,277 @@ always @(posedge clk) begin: compute
                     end
                 end
             endcase
+            // Multiplier 0
+            case (step)
+                'h0: begin
+                    turn0 <= 1;
+                end
+                'h1: begin
+                    turn0 <= 2;
+                end
+                'h2: begin
+                    turn0 <= 3;
+                end
+                'h13: begin
+                    turn0 <= 0;
+                end
+            endcase
+            case (step)
+                'h2: begin
+                    // p_w_ahead_V1 = w_ahead_V1 * in_target_V1
+                    operand0_a <= w_ahead_V1;
+                    operand0_b <= in_target_V1;
+                end
+                'he: begin
+                    // p_w_V1_z1 = w_V1_z1 * s_V1_z1
+                    operand0_a <= w_V1_z1;
+                    operand0_b <= s_V1_z1;
+                end
+                'hf: begin
+                    // p_w_u_z1 = w_u_z1 * s_u_z1
+                    operand0_a <= w_u_z1;
+                    operand0_b <= s_u_z1;
+                end
+                'h10: begin
+                    // p_w_D_z1_p3 = w_D_z1_p3 * m_D_p3_z1
+                    operand0_a <= w_D_z1_p3;
+                    operand0_b <= m_D_p3_z1;
+                end
+                'h11: begin
+                    // p_w_now_V1 = w_now_V1 * in_target_V1_z2
+                    operand0_a <= w_now_V1;
+                    operand0_b <= in_target_V1_z2;
+                end
+            endcase
+            if (((step == 0) || (step == 1) || (step == 2) || (step == 3) || (step == 15) || (step == 16) || (step == 17) || (step == 18))) begin
+                case (turn0)
+                    'h1: begin
+                        // m_D_z1_V1_p2 = D[1]*V1**2
+                        left18 = m_V1_p2;
+                        right18 = s_D_z1;
+                    end
+                    'h2: begin
+                        // p_w_D_V1_z1_p2 = w_D_V1_z1_p2 * m_D_V1_z1_p2
+                        left18 = w_D_V1_z1_p2;
+                        right18 = m_D_V1_z1_p2;
+                    end
+                    'h3: begin
+                        left18 = operand0_a;
+                        right18 = operand0_b;
+                    end
+                    default: begin
+                        // p_w_V1 = w_V1 * s_V1
+                        left18 = w_V1;
+                        sum20 = (-131072);
+                        term20 = x_V1;
+                        term20 = (term20 << 6);
+                        sum20 = (sum20 + term20);
+                        right18 = sum20;
+                    end
+                endcase
+                exact36 = (left18 * right18);
+                if ((step == 1)) begin
+                    exact36 = $signed(exact36 >>> 16);
+                    m_D_z1_V1_p2 <= exact36;
+                end
+                else begin
+                    product0 <= exact36;
+                end
+            end
+            // Multiplier 1
+            case (step)
+                'h0: begin
+                    turn1 <= 1;
+                end
+                'h1: begin
+                    turn1 <= 2;
+                end
+                'h2: begin
+                    turn1 <= 3;
+                end
+                'h13: begin
+                    turn1 <= 0;
+                end
+            endcase
+            if (((step == 0) || (step == 1) || (step == 2) || (step == 3))) begin
+                case (turn1)
+                    'h1: begin
+                        // m_D_V1_z1_p2 = D*V1[1]**2
+                        left18 = m_V1_p2_z1;
+                        right18 = s_D;
+                    end
+                    'h2: begin
+                        // p_w_D_z1_V1_p2 = w_D_z1_V1_p2 * m_D_z1_V1_p2
+                        left18 = w_D_z1_V1_p2;
+                        right18 = m_D_z1_V1_p2;
+                    end
+                    'h3: begin
+                        // p_w_D_p3 = w_D_p3 * m_D_p3
+                        left18 = w_D_p3;
+                        right18 = m_D_p3;
+                    end
+                    default: begin
+                        // m_V1_p2 = V1**2
+                        sum20 = (-131072);
+                        term20 = x_V1;
+                        term20 = (term20 << 6);
+                        sum20 = (sum20 + term20);
+                        left18 = sum20;
+                        sum20 = (-131072);
+                        term20 = x_V1;
+                        term20 = (term20 << 6);
+                        sum20 = (sum20 + term20);
+                        right18 = sum20;
+                    end
+                endcase
+                exact36 = (left18 * right18);
+                case (step)
+                    'h0: begin
+                        exact36 = $signed(exact36 >>> 18);
+                        m_V1_p2 <= exact36;
+                    end
+                    'h1: begin
+                        exact36 = $signed(exact36 >>> 16);
+                        m_D_V1_z1_p2 <= exact36;
+                    end
+                    default: begin
+                        product1 <= exact36;
+                    end
+                endcase
+            end
+            // Multiplier 2
+            case (step)
+                'h0: begin
+                    turn2 <= 1;
+                end
+                'h1: begin
+                    turn2 <= 2;
+                end
+                'he: begin
+                    turn2 <= 3;
+                end
+                'h13: begin
+                    turn2 <= 0;
+                end
+            endcase
+            if (((step == 0) || (step == 1) || (step == 2) || (step == 15))) begin
+                case (turn2)
+                    'h1: begin
+                        // m_D_p2 = D**2
+                        left18 = s_D;
+                        right18 = s_D;
+                    end
+                    'h2: begin
+                        // m_D_p3 = D**3
+                        left18 = s_D;
+                        right18 = m_D_p2;
+                    end
+                    'h3: begin
+                        // p_w_V2_z1 = w_V2_z1 * s_V2_z1
+                        left18 = w_V2_z1;
+                        right18 = s_V2_z1;
+                    end
+                    default: begin
+                        // p_w_V2 = w_V2 * s_V2
+                        left18 = w_V2;
+                        sum20 = (-131072);
+                        term20 = x_V2;
+                        term20 = (term20 << 6);
+                        sum20 = (sum20 + term20);
+                        right18 = sum20;
+                    end
+                endcase
+                exact36 = (left18 * right18);
+                case (step)
+                    'h1: begin
+                        exact36 = $signed(exact36 >>> 17);
+                        m_D_p2 <= exact36;
+                    end
+                    'h2: begin
+                        exact36 = $signed(exact36 >>> 17);
+                        m_D_p3 <= exact36;
+                    end
+                    default: begin
+                        product2 <= exact36;
+                    end
+                endcase
+            end
             // The sum for command_u starts from its bias, and takes each addend as it is ready.
+            case (step)
+                'h11: begin
+                    lane0_command_u <= 1;
+                end
+                'h12: begin
+                    lane0_command_u <= 0;
+                end
+            endcase
+            case (step)
+                'h0: begin
+                    lane1_command_u <= 0;
+                end
+                'h2: begin
+                    lane1_command_u <= 1;
+                end
+                'h3: begin
+                    lane1_command_u <= 2;
+                end
+                'hf: begin
+                    lane1_command_u <= 0;
+                end
+                'h10: begin
+                    lane1_command_u <= 3;
+                end
+            endcase
             if ((step == 14)) begin
                 acc_command_u <= bias_command_u;
             end
-            else if (((step == 2) || (step == 3) || (step == 15) || (step == 16) || (step == 17))) begin
+            else if (((step == 1) || (step == 3) || (step == 4) || (step == 16) || (step == 17) || (step == 18) || (step == 19))) begin
                 sum39 = acc_command_u;
-                case (step)
-                    'h3: begin
-                        term39 = p_w_D_V1_z1_p2;
-                    end
-                    'hf: begin
-                        term39 = p_w_V1_z1;
-                    end
-                    'h10: begin
-                        term39 = p_w_u_z1;
-                    end
-                    'h11: begin
-                        term39 = p_w_now_V1;
-                    end
-                    default: begin
-                        term39 = p_w_V1;
-                    end
-                endcase
+                if ((lane0_command_u == 1)) begin
+                    term39 = product0;
+                    term39 = (term39 << 2);
+                end
+                else begin
+                    term39 = product0;
+                end
                 sum39 = (sum39 + term39);
-                case (step)
-                    'h3: begin
-                        term39 = p_w_ahead_V1;
+                case (lane1_command_u)
+                    'h1: begin
+                        term39 = product1;
                     end
-                    'hf: begin
-                        term39 = p_w_V2_z1;
-                    end
-                    'h10: begin
-                        term39 = p_w_D_z1_p3;
+                    'h2: begin
+                        term39 = product1;
                         term39 = (term39 << 2);
                     end
-                    'h11: begin
+                    'h3: begin
                         term39 = 0;
                     end
                     default: begin
-                        term39 = p_w_V2;
+                        term39 = product2;
                     end
                 endcase
                 sum39 = (sum39 + term39);
-                acc_command_u <= sum39;
+                if ((step == 4)) begin
+                    // command_u = DAC code of u
+                    sum39 = $signed(sum39 >>> 17);
+                    if ((c_active == 0)) begin
+                        command_u <= 33190;
+                    end
+                    else if ((sum39 > 65535)) begin
+                        command_u <= 65535;
+                        saturated_q <= 1;
+                    end
+                    else if ((sum39 < 0)) begin
+                        command_u <= 0;
+                        saturated_q <= 1;
+                    end
+                    else begin
+                        command_u <= sum39;
+                    end
+                end
+                else begin
+                    acc_command_u <= sum39;
+                end
             end
         end
     end

@@ -55,9 +55,9 @@ end entity ngrc_core;
 --       + w_ahead_V1 * in_target_V1
 --       + w_now_V1 * in_target_V1_z2
 --
--- start: high for one clock, at most once in 18; the inputs then hold until done.
+-- start: high for one clock, at most once in 20; the inputs then hold until done.
 -- done: high for one clock after 5 edges, counting the one that sees start.
--- rst: synchronous; wait 18 clocks after it. enable low: the neutral command.
+-- rst: synchronous; wait 20 clocks after it. enable low: the neutral command.
 -- fault: the guard has tripped, and the commands rest until enable is low. fault_cause is
 --   1: the sensor V1 jumped, or is at a rail that the plant cannot have reached
 --   2: the sensor V1 is frozen
@@ -82,16 +82,16 @@ end entity ngrc_core;
 --   in_target_V1_z2        Q0.17 * 1.25                     target of V1, 2 ago
 --   guard_repeats_V1       Q7.0                             updates running in which V1 repeated
 --   guard_longest_V1       Q7.0                             the most repeats of V1 that have ended
---   guard_trend_V1         Q13.0                            the last move of V1 under a strong command
+--   guard_trend_V1         Q7.0                             the last move of V1 under a strong command
 --   guard_waited_V1        Q11.0                            9 times the updates for which V1 has not answered
---   guard_change_V1_z1     Q18.0                            the change in V1 since 1 ago, 1 ago
+--   guard_rises_V1_z1      Q1.0                             V1 rises by no more than its noise, 1 ago
 --   guard_awaited_V1       Q2.0                             the peaks of noise that V1 has yet to show
 --   s_V1_z2                Q0.17 * 1.25                     V1, 2 ago
 --   s_V1_z3                Q0.17 * 1.25                     V1, 3 ago
 --   guard_doubts_V1        Q2.0                             updates running in which V1 is not believed
 --   guard_repeats_V2       Q7.0                             updates running in which V2 repeated
 --   guard_longest_V2       Q7.0                             the most repeats of V2 that have ended
---   guard_change_V2_z1     Q18.0                            the change in V2 since 1 ago, 1 ago
+--   guard_rises_V2_z1      Q1.0                             V2 rises by no more than its noise, 1 ago
 --   guard_awaited_V2       Q2.0                             the peaks of noise that V2 has yet to show
 --   s_V2_z2                Q0.17 * 1.25                     V2, 2 ago
 --   s_V2_z3                Q0.17 * 1.25                     V2, 3 ago
@@ -101,23 +101,12 @@ end entity ngrc_core;
 --   guard_off              Q1.0                             enable is low
 --   s_V1                   Q0.17 * 1.25                     V1
 --   s_V2                   Q0.17 * 1.25                     V2
---   p_w_V1                 Q17.17 * -3.0777e-08             w_V1 * s_V1
---   p_w_V1_z1              Q17.17 * -3.0777e-08             w_V1_z1 * s_V1_z1
---   p_w_V2                 Q12.17 * -3.0777e-08             w_V2 * s_V2
---   p_w_V2_z1              Q12.17 * -3.0777e-08             w_V2_z1 * s_V2_z1
---   p_w_u_z1               Q15.17 * -3.0777e-08             w_u_z1 * s_u_z1
 --   s_D                    Q1.16 * 1.25                     V1 - V2
 --   m_D_p2                 Q2.15 * 1.5625                   D**2
 --   m_D_p3                 Q3.14 * 1.95312                  D**3
---   p_w_D_p3               Q19.15 * -3.0777e-08             w_D_p3 * m_D_p3
 --   m_D_V1_z1_p2           Q1.16 * 1.95312                  D*V1[1]**2
---   p_w_D_V1_z1_p2         Q16.17 * -3.0777e-08             w_D_V1_z1_p2 * m_D_V1_z1_p2
---   p_w_D_z1_p3            Q19.15 * -3.0777e-08             w_D_z1_p3 * m_D_p3_z1
 --   m_V1_p2                Q1.16 * 1.5625                   V1**2
 --   m_D_z1_V1_p2           Q1.16 * 1.95312                  D[1]*V1**2
---   p_w_D_z1_V1_p2         Q14.17 * -3.0777e-08             w_D_z1_V1_p2 * m_D_z1_V1_p2
---   p_w_ahead_V1           Q16.17 * -3.0777e-08             w_ahead_V1 * in_target_V1
---   p_w_now_V1             Q14.17 * -3.0777e-08             w_now_V1 * in_target_V1_z2
 --   c_ready                Q1.0                             the law may take control
 --   c_active               Q1.0                             the law is in control
 --   command_u              Q0.16 * -0.002017 + 0.0010215    DAC code of u
@@ -126,8 +115,9 @@ end entity ngrc_core;
 --   guard_change_V1        Q18.0                            the change in V1 since 1 ago
 --   guard_same_V1          Q1.0                             V1 repeats
 --   n_guard_repeats_V1     Q7.0                             next guard_repeats_V1
---   guard_record_V1        Q7.0                             by how much that grows
---   n_guard_longest_V1     Q7.0                             next guard_longest_V1
+--   guard_lead_V1          Q8.0                             negative if more than those end now
+--   guard_ended_V1         Q7.0                             the repeats of V1 so far
+--   guard_record_V1        Q1.0                             the most repeats of V1 have just ended
 --   guard_unusual_V1       Q8.0                             the unusual repeats of V1
 --   guard_easy_V1          Q1.0                             no command for V1 is past half
 --   guard_free_V1          Q1.0                             no command for V1 is full
@@ -136,14 +126,16 @@ end entity ngrc_core;
 --   guard_step_V1          Q15.0                            the change in V1 since 1 ago
 --   guard_moves_V1         Q1.0                             V1 repeats no more than usual
 --   guard_kept_V1          Q1.0                             the trend of V1 still holds
---   n_guard_trend_V1       Q13.0                            next guard_trend_V1
+--   n_guard_trend_V1       Q7.0                             next guard_trend_V1
 --   guard_side_V1          Q1.0                             the sign of an error in V1 beyond 1024
---   guard_lack_V1          Q15.0                            the move that V1 lacks
+--   guard_lack_V1          Q9.0                             the move that V1 lacks
 --   guard_content_V1       Q1.0                             V1 is at its target, or on its way
+--   guard_pace_V1          Q5.0                             how much longer V1 has now not answered
 --   n_guard_waited_V1      Q11.0                            next guard_waited_V1
 --   guard_answers_V1       Q1.0                             V1 answers
 --   guard_signs_V1         Q3.0                             the signs that V1 has not stopped dead
 --   guard_alive_V1         Q1.0                             V1 has not stopped dead
+--   guard_rises_V1         Q1.0                             V1 rises by no more than its noise
 --   guard_peak_V1          Q1.0                             V1 rose and fell by no more than its noise
 --   n_guard_awaited_V1     Q2.0                             next guard_awaited_V1
 --   guard_counted_V1       Q10.0                            the repeats of V1 that count
@@ -156,9 +148,11 @@ end entity ngrc_core;
 --   guard_change_V2        Q18.0                            the change in V2 since 1 ago
 --   guard_same_V2          Q1.0                             V2 repeats
 --   n_guard_repeats_V2     Q7.0                             next guard_repeats_V2
---   guard_record_V2        Q7.0                             by how much that grows
---   n_guard_longest_V2     Q7.0                             next guard_longest_V2
+--   guard_lead_V2          Q8.0                             negative if more than those end now
+--   guard_ended_V2         Q7.0                             the repeats of V2 so far
+--   guard_record_V2        Q1.0                             the most repeats of V2 have just ended
 --   guard_unusual_V2       Q8.0                             the unusual repeats of V2
+--   guard_rises_V2         Q1.0                             V2 rises by no more than its noise
 --   guard_peak_V2          Q1.0                             V2 rose and fell by no more than its noise
 --   n_guard_awaited_V2     Q2.0                             next guard_awaited_V2
 --   guard_counted_V2       Q10.0                            the repeats of V2 that count
@@ -199,15 +193,15 @@ signal guard_cause3: signed (2 downto 0);
 signal guard_cause4: signed (3 downto 0);
 signal guard_cause5: signed (3 downto 0);
 signal guard_change_V1: signed (18 downto 0);
-signal guard_change_V1_z1: signed (18 downto 0);
 signal guard_change_V2: signed (18 downto 0);
-signal guard_change_V2_z1: signed (18 downto 0);
 signal guard_content_V1: signed (1 downto 0);
 signal guard_counted_V1: signed (10 downto 0);
 signal guard_counted_V2: signed (10 downto 0);
 signal guard_doubts_V1: signed (2 downto 0);
 signal guard_doubts_V2: signed (2 downto 0);
 signal guard_easy_V1: signed (1 downto 0);
+signal guard_ended_V1: signed (7 downto 0);
+signal guard_ended_V2: signed (7 downto 0);
 signal guard_error_V1: signed (18 downto 0);
 signal guard_fault: signed (3 downto 0);
 signal guard_free_V1: signed (1 downto 0);
@@ -216,7 +210,9 @@ signal guard_inside_V2: signed (1 downto 0);
 signal guard_jump_V1: signed (18 downto 0);
 signal guard_jump_V2: signed (18 downto 0);
 signal guard_kept_V1: signed (1 downto 0);
-signal guard_lack_V1: signed (15 downto 0);
+signal guard_lack_V1: signed (9 downto 0);
+signal guard_lead_V1: signed (8 downto 0);
+signal guard_lead_V2: signed (8 downto 0);
 signal guard_longest_V1: signed (7 downto 0);
 signal guard_longest_V2: signed (7 downto 0);
 signal guard_moves_V1: signed (1 downto 0);
@@ -226,16 +222,21 @@ signal guard_noisy_V1: signed (1 downto 0);
 signal guard_noisy_V2: signed (1 downto 0);
 signal guard_none: signed (1 downto 0);
 signal guard_off: signed (1 downto 0);
+signal guard_pace_V1: signed (5 downto 0);
 signal guard_peak_V1: signed (1 downto 0);
 signal guard_peak_V2: signed (1 downto 0);
 signal guard_possible_V1: signed (1 downto 0);
 signal guard_possible_V2: signed (1 downto 0);
 signal guard_rail_V1: signed (1 downto 0);
 signal guard_rail_V2: signed (1 downto 0);
-signal guard_record_V1: signed (7 downto 0);
-signal guard_record_V2: signed (7 downto 0);
+signal guard_record_V1: signed (1 downto 0);
+signal guard_record_V2: signed (1 downto 0);
 signal guard_repeats_V1: signed (7 downto 0);
 signal guard_repeats_V2: signed (7 downto 0);
+signal guard_rises_V1: signed (1 downto 0);
+signal guard_rises_V1_z1: signed (1 downto 0);
+signal guard_rises_V2: signed (1 downto 0);
+signal guard_rises_V2_z1: signed (1 downto 0);
 signal guard_same_V1: signed (1 downto 0);
 signal guard_same_V2: signed (1 downto 0);
 signal guard_side_V1: signed (1 downto 0);
@@ -243,7 +244,7 @@ signal guard_signs_V1: signed (3 downto 0);
 signal guard_small_V1: signed (1 downto 0);
 signal guard_sound: signed (1 downto 0);
 signal guard_step_V1: signed (15 downto 0);
-signal guard_trend_V1: signed (13 downto 0);
+signal guard_trend_V1: signed (7 downto 0);
 signal guard_unusual_V1: signed (8 downto 0);
 signal guard_unusual_V2: signed (8 downto 0);
 signal guard_waited_V1: signed (11 downto 0);
@@ -251,6 +252,8 @@ signal in_enable: signed (1 downto 0);
 signal in_target_V1: signed (17 downto 0);
 signal in_target_V1_z1: signed (17 downto 0);
 signal in_target_V1_z2: signed (17 downto 0);
+signal lane0_command_u: signed (1 downto 0);
+signal lane1_command_u: signed (2 downto 0);
 signal m_D_V1_z1_p2: signed (17 downto 0);
 signal m_D_p2: signed (17 downto 0);
 signal m_D_p3: signed (17 downto 0);
@@ -262,23 +265,15 @@ signal n_guard_awaited_V1: signed (2 downto 0);
 signal n_guard_awaited_V2: signed (2 downto 0);
 signal n_guard_doubts_V1: signed (2 downto 0);
 signal n_guard_doubts_V2: signed (2 downto 0);
-signal n_guard_longest_V1: signed (7 downto 0);
-signal n_guard_longest_V2: signed (7 downto 0);
 signal n_guard_repeats_V1: signed (7 downto 0);
 signal n_guard_repeats_V2: signed (7 downto 0);
-signal n_guard_trend_V1: signed (13 downto 0);
+signal n_guard_trend_V1: signed (7 downto 0);
 signal n_guard_waited_V1: signed (11 downto 0);
-signal p_w_D_V1_z1_p2: signed (33 downto 0);
-signal p_w_D_p3: signed (34 downto 0);
-signal p_w_D_z1_V1_p2: signed (31 downto 0);
-signal p_w_D_z1_p3: signed (34 downto 0);
-signal p_w_V1: signed (34 downto 0);
-signal p_w_V1_z1: signed (34 downto 0);
-signal p_w_V2: signed (29 downto 0);
-signal p_w_V2_z1: signed (29 downto 0);
-signal p_w_ahead_V1: signed (33 downto 0);
-signal p_w_now_V1: signed (31 downto 0);
-signal p_w_u_z1: signed (32 downto 0);
+signal operand0_a: signed (17 downto 0);
+signal operand0_b: signed (17 downto 0);
+signal product0: signed (34 downto 0);
+signal product1: signed (34 downto 0);
+signal product2: signed (29 downto 0);
 signal s_D: signed (17 downto 0);
 signal s_D_z1: signed (17 downto 0);
 signal s_V1: signed (17 downto 0);
@@ -293,6 +288,9 @@ signal s_u: signed (17 downto 0);
 signal s_u_z1: signed (17 downto 0);
 signal saturated_q: std_logic;
 signal step: unsigned(4 downto 0);
+signal turn0: signed (2 downto 0);
+signal turn1: signed (2 downto 0);
+signal turn2: signed (2 downto 0);
 constant w_D_V1_z1_p2: signed (16 downto 0) := to_signed(-33697, 17);  -- = 0.000265496, the weight of D*V1[1]**2
 constant w_D_p3: signed (17 downto 0) := to_signed(-120858, 18);  -- = 0.000952229, the weight of D**3
 constant w_D_z1_V1_p2: signed (14 downto 0) := to_signed(13257, 15);  -- = -0.000104451, the weight of D[1]*V1**2
@@ -309,28 +307,35 @@ begin
 
 compute: process (clk) is
     variable exact36: signed(35 downto 0);
+    variable left18: signed(17 downto 0);
+    variable right18: signed(17 downto 0);
     variable sum10: signed(9 downto 0);
     variable sum11: signed(10 downto 0);
     variable sum12: signed(11 downto 0);
-    variable sum16: signed(15 downto 0);
-    variable sum17: signed(16 downto 0);
     variable sum2: signed(1 downto 0);
     variable sum20: signed(19 downto 0);
     variable sum3: signed(2 downto 0);
     variable sum39: signed(38 downto 0);
     variable sum4: signed(3 downto 0);
     variable sum5: signed(4 downto 0);
+    variable sum7: signed(6 downto 0);
     variable sum9: signed(8 downto 0);
     variable term10: signed(9 downto 0);
     variable term11: signed(10 downto 0);
-    variable term12: signed(11 downto 0);
     variable term20: signed(19 downto 0);
     variable term39: signed(38 downto 0);
     variable term5: signed(4 downto 0);
+    variable term7: signed(6 downto 0);
+    variable whole16: signed(15 downto 0);
 begin
     if rising_edge(clk) then
         if bool(rst) then
             step <= to_unsigned(14, 5);
+            turn0 <= to_signed(3, 3);
+            turn1 <= to_signed(0, 3);
+            turn2 <= to_signed(3, 3);
+            lane0_command_u <= to_signed(0, 2);
+            lane1_command_u <= to_signed(0, 3);
             done_q <= '0';
             saturated_q <= '0';
             guard_fault <= to_signed(0, 4);
@@ -346,16 +351,16 @@ begin
             in_target_V1_z2 <= to_signed(0, 18);
             guard_repeats_V1 <= to_signed(0, 8);
             guard_longest_V1 <= to_signed(0, 8);
-            guard_trend_V1 <= to_signed(0, 14);
+            guard_trend_V1 <= to_signed(0, 8);
             guard_waited_V1 <= to_signed(0, 12);
-            guard_change_V1_z1 <= to_signed(0, 19);
+            guard_rises_V1_z1 <= to_signed(0, 2);
             guard_awaited_V1 <= to_signed(3, 3);
             s_V1_z2 <= to_signed(0, 18);
             s_V1_z3 <= to_signed(0, 18);
             guard_doubts_V1 <= to_signed(-1, 3);
             guard_repeats_V2 <= to_signed(0, 8);
             guard_longest_V2 <= to_signed(0, 8);
-            guard_change_V2_z1 <= to_signed(0, 19);
+            guard_rises_V2_z1 <= to_signed(0, 2);
             guard_awaited_V2 <= to_signed(3, 3);
             s_V2_z2 <= to_signed(0, 18);
             s_V2_z3 <= to_signed(0, 18);
@@ -363,7 +368,7 @@ begin
         else
             done_q <= '0';
             if ((step /= 0) or bool(start)) then
-                if (step = 17) then
+                if (step = 19) then
                     step <= to_unsigned(0, 5);
                 else
                     step <= (step + 1);
@@ -399,27 +404,11 @@ begin
                     s_D <= resize(sum20, 18);
                 elsif (step = 1) then
                     -- guard_off = enable is low
-                    if (in_enable <= 0) then
+                    if (in_enable = 0) then
                         guard_off <= to_signed(1, 2);
                     else
                         guard_off <= to_signed(0, 2);
                     end if;
-                    -- p_w_V1 = w_V1 * s_V1
-                    p_w_V1 <= resize(w_V1 * s_V1, 35);
-                    -- p_w_V2 = w_V2 * s_V2
-                    p_w_V2 <= resize(w_V2 * s_V2, 30);
-                    -- m_D_p2 = D**2
-                    exact36 := (s_D * s_D);
-                    exact36 := shift_right(exact36, 17);
-                    m_D_p2 <= resize(exact36, 18);
-                    -- m_D_V1_z1_p2 = D*V1[1]**2
-                    exact36 := (m_V1_p2_z1 * s_D);
-                    exact36 := shift_right(exact36, 16);
-                    m_D_V1_z1_p2 <= resize(exact36, 18);
-                    -- m_V1_p2 = V1**2
-                    exact36 := (s_V1 * s_V1);
-                    exact36 := shift_right(exact36, 18);
-                    m_V1_p2 <= resize(exact36, 18);
                     -- c_active = the law is in control
                     sum2 := in_enable;
                     if (c_ready = 0) then
@@ -442,10 +431,10 @@ begin
                     sum20 := resize(s_V1, 20);
                     term20 := resize(s_V1_z1, 20);
                     sum20 := (sum20 - term20);
-                    if (sum20 > 27554) then
-                        guard_step_V1 <= to_signed(27554, 16);
-                    elsif (sum20 < (-27554)) then
-                        guard_step_V1 <= to_signed(-27554, 16);
+                    if (sum20 > 27520) then
+                        guard_step_V1 <= to_signed(27520, 16);
+                    elsif (sum20 < (-27520)) then
+                        guard_step_V1 <= to_signed(-27520, 16);
                     else
                         guard_step_V1 <= resize(sum20, 16);
                     end if;
@@ -468,18 +457,6 @@ begin
                         guard_fault <= sum4;
                     end if;
                 elsif (step = 2) then
-                    -- m_D_p3 = D**3
-                    exact36 := (s_D * m_D_p2);
-                    exact36 := shift_right(exact36, 17);
-                    m_D_p3 <= resize(exact36, 18);
-                    -- p_w_D_V1_z1_p2 = w_D_V1_z1_p2 * m_D_V1_z1_p2
-                    p_w_D_V1_z1_p2 <= resize(w_D_V1_z1_p2 * m_D_V1_z1_p2, 34);
-                    -- m_D_z1_V1_p2 = D[1]*V1**2
-                    exact36 := (m_V1_p2 * s_D_z1);
-                    exact36 := shift_right(exact36, 16);
-                    m_D_z1_V1_p2 <= resize(exact36, 18);
-                    -- p_w_ahead_V1 = w_ahead_V1 * in_target_V1
-                    p_w_ahead_V1 <= resize(w_ahead_V1 * in_target_V1, 34);
                     -- guard_change_V1 = the change in V1 since 1 ago
                     sum20 := resize(s_V1, 20);
                     term20 := resize(s_V1_z1, 20);
@@ -508,47 +485,55 @@ begin
                         guard_side_V1 <= resize(sum20, 2);
                     end if;
                     -- guard_rail_V1 = V1 is at a rail
-                    if (guard_inside_V1 <= 0) then
+                    if (guard_inside_V1 = 0) then
                         guard_rail_V1 <= to_signed(1, 2);
                     else
                         guard_rail_V1 <= to_signed(0, 2);
                     end if;
                     -- guard_same_V2 = V2 repeats
-                    if ((guard_change_V2 >= 0) and (guard_change_V2 <= 0)) then
+                    if ((guard_change_V2 = 0) and (guard_off = 0)) then
                         guard_same_V2 <= to_signed(1, 2);
                     else
                         guard_same_V2 <= to_signed(0, 2);
                     end if;
+                    -- guard_rises_V2 = V2 rises by no more than its noise
+                    if ((guard_change_V2 >= 1) and (guard_change_V2 <= 323)) then
+                        guard_rises_V2 <= to_signed(1, 2);
+                    else
+                        guard_rises_V2 <= to_signed(0, 2);
+                    end if;
                     -- guard_peak_V2 = V2 rose and fell by no more than its noise
-                    if ((guard_change_V2_z1 >= 1) and (guard_change_V2_z1 <= 323) and (guard_change_V2 >= (-323)) and (guard_change_V2 <= (-65))) then
+                    if ((guard_rises_V2_z1 = 1) and (guard_change_V2 >= (-323)) and (guard_change_V2 <= (-65))) then
                         guard_peak_V2 <= to_signed(1, 2);
                     else
                         guard_peak_V2 <= to_signed(0, 2);
                     end if;
                     -- guard_rail_V2 = V2 is at a rail
-                    if (guard_inside_V2 <= 0) then
+                    if (guard_inside_V2 = 0) then
                         guard_rail_V2 <= to_signed(1, 2);
                     else
                         guard_rail_V2 <= to_signed(0, 2);
                     end if;
                 elsif (step = 3) then
-                    -- p_w_D_p3 = w_D_p3 * m_D_p3
-                    p_w_D_p3 <= resize(w_D_p3 * m_D_p3, 35);
-                    -- p_w_D_z1_V1_p2 = w_D_z1_V1_p2 * m_D_z1_V1_p2
-                    p_w_D_z1_V1_p2 <= resize(w_D_z1_V1_p2 * m_D_z1_V1_p2, 32);
                     -- guard_same_V1 = V1 repeats
-                    if ((guard_change_V1 >= 0) and (guard_change_V1 <= 0)) then
+                    if ((guard_change_V1 = 0) and (guard_off = 0)) then
                         guard_same_V1 <= to_signed(1, 2);
                     else
                         guard_same_V1 <= to_signed(0, 2);
                     end if;
                     -- guard_lack_V1 = the move that V1 lacks
-                    sum16 := resize(guard_side_V1, 16);
-                    sum16 := shift_left(sum16, 14);
-                    sum16 := (sum16 - guard_trend_V1);
-                    guard_lack_V1 <= sum16;
+                    sum10 := resize(guard_side_V1, 10);
+                    sum10 := shift_left(sum10, 8);
+                    sum10 := (sum10 - guard_trend_V1);
+                    guard_lack_V1 <= sum10;
+                    -- guard_rises_V1 = V1 rises by no more than its noise
+                    if ((guard_change_V1 >= 1) and (guard_change_V1 <= 323)) then
+                        guard_rises_V1 <= to_signed(1, 2);
+                    else
+                        guard_rises_V1 <= to_signed(0, 2);
+                    end if;
                     -- guard_peak_V1 = V1 rose and fell by no more than its noise
-                    if ((guard_change_V1_z1 >= 1) and (guard_change_V1_z1 <= 323) and (guard_change_V1 >= (-323)) and (guard_change_V1 <= (-65))) then
+                    if ((guard_rises_V1_z1 = 1) and (guard_change_V1 >= (-323)) and (guard_change_V1 <= (-65))) then
                         guard_peak_V1 <= to_signed(1, 2);
                     else
                         guard_peak_V1 <= to_signed(0, 2);
@@ -572,6 +557,13 @@ begin
                     else
                         n_guard_repeats_V2 <= resize(sum9, 8);
                     end if;
+                    -- guard_lead_V2 = negative if more than those end now
+                    sum10 := resize(guard_longest_V2, 10);
+                    sum10 := (sum10 - guard_repeats_V2);
+                    term10 := resize(guard_same_V2, 10);
+                    term10 := shift_left(term10, 7);
+                    sum10 := (sum10 + term10);
+                    guard_lead_V2 <= resize(sum10, 9);
                     -- n_guard_awaited_V2 = next guard_awaited_V2
                     sum4 := resize(guard_awaited_V2, 4);
                     sum4 := (sum4 - guard_peak_V2);
@@ -592,24 +584,6 @@ begin
                 elsif (step = 4) then
                     done_q <= '1';
                     saturated_q <= '0';
-                    -- command_u = DAC code of u
-                    sum39 := acc_command_u;
-                    term39 := resize(p_w_D_p3, 39);
-                    term39 := shift_left(term39, 2);
-                    sum39 := (sum39 + term39);
-                    sum39 := (sum39 + p_w_D_z1_V1_p2);
-                    sum39 := shift_right(sum39, 17);
-                    if (c_active = 0) then
-                        command_u <= to_signed(33190, 17);
-                    elsif (sum39 > 65535) then
-                        command_u <= to_signed(65535, 17);
-                        saturated_q <= '1';
-                    elsif (sum39 < 0) then
-                        command_u <= to_signed(0, 17);
-                        saturated_q <= '1';
-                    else
-                        command_u <= resize(sum39, 17);
-                    end if;
                     -- n_guard_repeats_V1 = next guard_repeats_V1
                     sum9 := to_signed(1, 9);
                     sum9 := (sum9 + guard_repeats_V1);
@@ -620,8 +594,15 @@ begin
                     else
                         n_guard_repeats_V1 <= resize(sum9, 8);
                     end if;
+                    -- guard_lead_V1 = negative if more than those end now
+                    sum10 := resize(guard_longest_V1, 10);
+                    sum10 := (sum10 - guard_repeats_V1);
+                    term10 := resize(guard_same_V1, 10);
+                    term10 := shift_left(term10, 7);
+                    sum10 := (sum10 + term10);
+                    guard_lead_V1 <= resize(sum10, 9);
                     -- guard_content_V1 = V1 is at its target, or on its way
-                    if ((guard_lack_V1 >= (-12940)) and (guard_lack_V1 <= 12940)) then
+                    if ((guard_lack_V1 >= (-203)) and (guard_lack_V1 <= 203)) then
                         guard_content_V1 <= to_signed(1, 2);
                     else
                         guard_content_V1 <= to_signed(0, 2);
@@ -640,14 +621,11 @@ begin
                     else
                         guard_near_V1 <= to_signed(0, 2);
                     end if;
-                    -- guard_record_V2 = by how much that grows
-                    sum10 := resize(guard_repeats_V2, 10);
-                    sum10 := (sum10 - n_guard_repeats_V2);
-                    sum10 := (sum10 - guard_longest_V2);
-                    if (sum10 < 0) then
-                        guard_record_V2 <= to_signed(0, 8);
+                    -- guard_record_V2 = the most repeats of V2 have just ended
+                    if (guard_lead_V2 <= (-1)) then
+                        guard_record_V2 <= to_signed(1, 2);
                     else
-                        guard_record_V2 <= resize(sum10, 8);
+                        guard_record_V2 <= to_signed(0, 2);
                     end if;
                     -- guard_near_V2 = V2 is believed
                     if ((guard_jump_V2 >= (-55109)) and (guard_jump_V2 <= 55109)) then
@@ -662,14 +640,11 @@ begin
                     term20 := shift_left(term20, 2);
                     sum20 := (sum20 + term20);
                     s_u <= resize(sum20, 18);
-                    -- guard_record_V1 = by how much that grows
-                    sum10 := resize(guard_repeats_V1, 10);
-                    sum10 := (sum10 - n_guard_repeats_V1);
-                    sum10 := (sum10 - guard_longest_V1);
-                    if (sum10 < 0) then
-                        guard_record_V1 <= to_signed(0, 8);
+                    -- guard_record_V1 = the most repeats of V1 have just ended
+                    if (guard_lead_V1 <= (-1)) then
+                        guard_record_V1 <= to_signed(1, 2);
                     else
-                        guard_record_V1 <= resize(sum10, 8);
+                        guard_record_V1 <= to_signed(0, 2);
                     end if;
                     -- guard_easy_V1 = no command for V1 is past half
                     if ((command_u >= 16595) and (command_u <= 49362)) then
@@ -696,14 +671,6 @@ begin
                     else
                         n_guard_doubts_V1 <= resize(sum5, 3);
                     end if;
-                    -- n_guard_longest_V2 = next guard_longest_V2
-                    sum9 := resize(guard_longest_V2, 9);
-                    sum9 := (sum9 + guard_record_V2);
-                    if (sum9 > 127) then
-                        n_guard_longest_V2 <= to_signed(127, 8);
-                    else
-                        n_guard_longest_V2 <= resize(sum9, 8);
-                    end if;
                     -- n_guard_doubts_V2 = next guard_doubts_V2
                     sum5 := to_signed(1, 5);
                     sum5 := (sum5 + guard_doubts_V2);
@@ -718,41 +685,24 @@ begin
                         n_guard_doubts_V2 <= resize(sum5, 3);
                     end if;
                 elsif (step = 6) then
-                    -- n_guard_longest_V1 = next guard_longest_V1
-                    sum9 := resize(guard_longest_V1, 9);
-                    sum9 := (sum9 + guard_record_V1);
-                    if (sum9 > 127) then
-                        n_guard_longest_V1 <= to_signed(127, 8);
-                    else
-                        n_guard_longest_V1 <= resize(sum9, 8);
-                    end if;
                     -- guard_kept_V1 = the trend of V1 still holds
-                    if ((guard_easy_V1 <= 0) and (guard_moves_V1 >= 1)) then
+                    if ((guard_easy_V1 = 0) and (guard_moves_V1 = 1)) then
                         guard_kept_V1 <= to_signed(1, 2);
                     else
                         guard_kept_V1 <= to_signed(0, 2);
                     end if;
-                    -- n_guard_waited_V1 = next guard_waited_V1
-                    sum12 := to_signed(9, 12);
-                    sum12 := (sum12 + guard_waited_V1);
-                    term12 := resize(guard_content_V1, 12);
-                    term12 := shift_left(term12, 4);
-                    sum12 := (sum12 - term12);
-                    term12 := resize(guard_free_V1, 12);
-                    term12 := shift_left(term12, 4);
-                    sum12 := (sum12 - term12);
-                    term12 := resize(guard_small_V1, 12);
-                    term12 := shift_left(term12, 3);
-                    sum12 := (sum12 - term12);
-                    if (in_enable = 0) then
-                        n_guard_waited_V1 <= to_signed(0, 12);
-                    elsif (sum12 > 1152) then
-                        n_guard_waited_V1 <= to_signed(1152, 12);
-                    elsif (sum12 < 0) then
-                        n_guard_waited_V1 <= to_signed(0, 12);
-                    else
-                        n_guard_waited_V1 <= sum12;
-                    end if;
+                    -- guard_pace_V1 = how much longer V1 has now not answered
+                    sum7 := to_signed(9, 7);
+                    term7 := resize(guard_content_V1, 7);
+                    term7 := shift_left(term7, 4);
+                    sum7 := (sum7 - term7);
+                    term7 := resize(guard_free_V1, 7);
+                    term7 := shift_left(term7, 4);
+                    sum7 := (sum7 - term7);
+                    term7 := resize(guard_small_V1, 7);
+                    term7 := shift_left(term7, 3);
+                    sum7 := (sum7 - term7);
+                    guard_pace_V1 <= resize(sum7, 6);
                     -- guard_signs_V1 = the signs that V1 has not stopped dead
                     sum4 := to_signed(1, 4);
                     sum4 := (sum4 + guard_moves_V1);
@@ -774,16 +724,31 @@ begin
                     end if;
                 elsif (step = 7) then
                     -- n_guard_trend_V1 = next guard_trend_V1
-                    sum17 := resize(guard_trend_V1, 17);
-                    sum17 := (sum17 + guard_step_V1);
+                    sum11 := resize(guard_trend_V1, 11);
+                    whole16 := guard_step_V1;
+                    whole16 := shift_right(whole16, 6);
+                    term11 := resize(whole16, 11);
+                    sum11 := (sum11 + term11);
                     if (guard_kept_V1 = 0) then
-                        n_guard_trend_V1 <= to_signed(0, 14);
-                    elsif (sum17 > 6889) then
-                        n_guard_trend_V1 <= to_signed(6889, 14);
-                    elsif (sum17 < (-6889)) then
-                        n_guard_trend_V1 <= to_signed(-6889, 14);
+                        n_guard_trend_V1 <= to_signed(0, 8);
+                    elsif (sum11 > 107) then
+                        n_guard_trend_V1 <= to_signed(107, 8);
+                    elsif (sum11 < (-107)) then
+                        n_guard_trend_V1 <= to_signed(-107, 8);
                     else
-                        n_guard_trend_V1 <= resize(sum17, 14);
+                        n_guard_trend_V1 <= resize(sum11, 8);
+                    end if;
+                    -- n_guard_waited_V1 = next guard_waited_V1
+                    sum12 := guard_waited_V1;
+                    sum12 := (sum12 + guard_pace_V1);
+                    if (in_enable = 0) then
+                        n_guard_waited_V1 <= to_signed(0, 12);
+                    elsif (sum12 > 1152) then
+                        n_guard_waited_V1 <= to_signed(1152, 12);
+                    elsif (sum12 < 0) then
+                        n_guard_waited_V1 <= to_signed(0, 12);
+                    else
+                        n_guard_waited_V1 <= sum12;
                     end if;
                     -- guard_alive_V1 = V1 has not stopped dead
                     if (guard_signs_V1 >= 1) then
@@ -846,49 +811,39 @@ begin
                     s_D_z1 <= s_D;
                     in_target_V1_z1 <= in_target_V1;
                     in_target_V1_z2 <= in_target_V1_z1;
-                    if (guard_off /= 0) then
-                        guard_repeats_V1 <= to_signed(0, 8);
-                    else
-                        guard_repeats_V1 <= n_guard_repeats_V1;
-                    end if;
+                    guard_repeats_V1 <= n_guard_repeats_V1;
                     if (guard_off /= 0) then
                         guard_longest_V1 <= to_signed(0, 8);
-                    else
-                        guard_longest_V1 <= n_guard_longest_V1;
+                    elsif (guard_record_V1 /= 0) then
+                        guard_longest_V1 <= guard_ended_V1;
                     end if;
                     guard_trend_V1 <= n_guard_trend_V1;
                     guard_waited_V1 <= n_guard_waited_V1;
-                    guard_change_V1_z1 <= guard_change_V1;
+                    guard_rises_V1_z1 <= guard_rises_V1;
                     guard_awaited_V1 <= n_guard_awaited_V1;
                     s_V1_z2 <= s_V1_z1;
                     s_V1_z3 <= s_V1_z2;
                     guard_doubts_V1 <= n_guard_doubts_V1;
-                    if (guard_off /= 0) then
-                        guard_repeats_V2 <= to_signed(0, 8);
-                    else
-                        guard_repeats_V2 <= n_guard_repeats_V2;
-                    end if;
+                    guard_repeats_V2 <= n_guard_repeats_V2;
                     if (guard_off /= 0) then
                         guard_longest_V2 <= to_signed(0, 8);
-                    else
-                        guard_longest_V2 <= n_guard_longest_V2;
+                    elsif (guard_record_V2 /= 0) then
+                        guard_longest_V2 <= guard_ended_V2;
                     end if;
-                    guard_change_V2_z1 <= guard_change_V2;
+                    guard_rises_V2_z1 <= guard_rises_V2;
                     guard_awaited_V2 <= n_guard_awaited_V2;
                     s_V2_z2 <= s_V2_z1;
                     s_V2_z3 <= s_V2_z2;
                     guard_doubts_V2 <= n_guard_doubts_V2;
                 elsif (step = 14) then
-                    -- p_w_V1_z1 = w_V1_z1 * s_V1_z1
-                    p_w_V1_z1 <= resize(w_V1_z1 * s_V1_z1, 35);
-                    -- p_w_V2_z1 = w_V2_z1 * s_V2_z1
-                    p_w_V2_z1 <= resize(w_V2_z1 * s_V2_z1, 30);
                     -- c_ready = the law may take control
-                    if (guard_cause <= 0) then
+                    if (guard_cause = 0) then
                         c_ready <= to_signed(1, 2);
                     else
                         c_ready <= to_signed(0, 2);
                     end if;
+                    -- guard_ended_V1 = the repeats of V1 so far
+                    guard_ended_V1 <= guard_repeats_V1;
                     -- guard_unusual_V1 = the unusual repeats of V1
                     sum10 := resize(guard_repeats_V1, 10);
                     term10 := resize(guard_longest_V1, 10);
@@ -901,6 +856,8 @@ begin
                     else
                         guard_answers_V1 <= to_signed(0, 2);
                     end if;
+                    -- guard_ended_V2 = the repeats of V2 so far
+                    guard_ended_V2 <= guard_repeats_V2;
                     -- guard_unusual_V2 = the unusual repeats of V2
                     sum10 := resize(guard_repeats_V2, 10);
                     term10 := resize(guard_longest_V2, 10);
@@ -911,16 +868,12 @@ begin
                     sum2 := to_signed(0, 2);
                     guard_none <= sum2;
                     -- guard_sound = no fault is latched
-                    if (guard_cause <= 0) then
+                    if (guard_cause = 0) then
                         guard_sound <= to_signed(1, 2);
                     else
                         guard_sound <= to_signed(0, 2);
                     end if;
                 elsif (step = 15) then
-                    -- p_w_u_z1 = w_u_z1 * s_u_z1
-                    p_w_u_z1 <= resize(w_u_z1 * s_u_z1, 33);
-                    -- p_w_D_z1_p3 = w_D_z1_p3 * m_D_p3_z1
-                    p_w_D_z1_p3 <= resize(w_D_z1_p3 * m_D_p3_z1, 35);
                     -- guard_moves_V1 = V1 repeats no more than usual
                     if (guard_unusual_V1 <= 15) then
                         guard_moves_V1 <= to_signed(1, 2);
@@ -947,8 +900,6 @@ begin
                         guard_cause3 <= resize(sum2, 3);
                     end if;
                 elsif (step = 16) then
-                    -- p_w_now_V1 = w_now_V1 * in_target_V1_z2
-                    p_w_now_V1 <= resize(w_now_V1 * in_target_V1_z2, 32);
                     -- guard_noisy_V1 = V1 is not frozen
                     if (guard_counted_V1 <= 15) then
                         guard_noisy_V1 <= to_signed(1, 2);
@@ -962,39 +913,218 @@ begin
                         guard_noisy_V2 <= to_signed(0, 2);
                     end if;
                 end if;
+                -- Multiplier 0
+                if (step = 0) then
+                    turn0 <= to_signed(1, 3);
+                elsif (step = 1) then
+                    turn0 <= to_signed(2, 3);
+                elsif (step = 2) then
+                    turn0 <= to_signed(3, 3);
+                elsif (step = 19) then
+                    turn0 <= to_signed(0, 3);
+                end if;
+                if (step = 2) then
+                    -- p_w_ahead_V1 = w_ahead_V1 * in_target_V1
+                    operand0_a <= resize(w_ahead_V1, 18);
+                    operand0_b <= in_target_V1;
+                elsif (step = 14) then
+                    -- p_w_V1_z1 = w_V1_z1 * s_V1_z1
+                    operand0_a <= w_V1_z1;
+                    operand0_b <= s_V1_z1;
+                elsif (step = 15) then
+                    -- p_w_u_z1 = w_u_z1 * s_u_z1
+                    operand0_a <= resize(w_u_z1, 18);
+                    operand0_b <= s_u_z1;
+                elsif (step = 16) then
+                    -- p_w_D_z1_p3 = w_D_z1_p3 * m_D_p3_z1
+                    operand0_a <= w_D_z1_p3;
+                    operand0_b <= m_D_p3_z1;
+                elsif (step = 17) then
+                    -- p_w_now_V1 = w_now_V1 * in_target_V1_z2
+                    operand0_a <= resize(w_now_V1, 18);
+                    operand0_b <= in_target_V1_z2;
+                end if;
+                if ((step = 0) or (step = 1) or (step = 2) or (step = 3) or (step = 15) or (step = 16) or (step = 17) or (step = 18)) then
+                    case turn0 is
+                        when "001" =>
+                            -- m_D_z1_V1_p2 = D[1]*V1**2
+                            left18 := m_V1_p2;
+                            right18 := s_D_z1;
+                        when "010" =>
+                            -- p_w_D_V1_z1_p2 = w_D_V1_z1_p2 * m_D_V1_z1_p2
+                            left18 := resize(w_D_V1_z1_p2, 18);
+                            right18 := m_D_V1_z1_p2;
+                        when "011" =>
+                            left18 := operand0_a;
+                            right18 := operand0_b;
+                        when others =>
+                            -- p_w_V1 = w_V1 * s_V1
+                            left18 := w_V1;
+                            sum20 := to_signed(-131072, 20);
+                            term20 := signed(resize(x_V1, 20));
+                            term20 := shift_left(term20, 6);
+                            sum20 := (sum20 + term20);
+                            right18 := resize(sum20, 18);
+                    end case;
+                    exact36 := (left18 * right18);
+                    if (step = 1) then
+                        exact36 := shift_right(exact36, 16);
+                        m_D_z1_V1_p2 <= resize(exact36, 18);
+                    else
+                        product0 <= resize(exact36, 35);
+                    end if;
+                end if;
+                -- Multiplier 1
+                if (step = 0) then
+                    turn1 <= to_signed(1, 3);
+                elsif (step = 1) then
+                    turn1 <= to_signed(2, 3);
+                elsif (step = 2) then
+                    turn1 <= to_signed(3, 3);
+                elsif (step = 19) then
+                    turn1 <= to_signed(0, 3);
+                end if;
+                if ((step = 0) or (step = 1) or (step = 2) or (step = 3)) then
+                    case turn1 is
+                        when "001" =>
+                            -- m_D_V1_z1_p2 = D*V1[1]**2
+                            left18 := m_V1_p2_z1;
+                            right18 := s_D;
+                        when "010" =>
+                            -- p_w_D_z1_V1_p2 = w_D_z1_V1_p2 * m_D_z1_V1_p2
+                            left18 := resize(w_D_z1_V1_p2, 18);
+                            right18 := m_D_z1_V1_p2;
+                        when "011" =>
+                            -- p_w_D_p3 = w_D_p3 * m_D_p3
+                            left18 := w_D_p3;
+                            right18 := m_D_p3;
+                        when others =>
+                            -- m_V1_p2 = V1**2
+                            sum20 := to_signed(-131072, 20);
+                            term20 := signed(resize(x_V1, 20));
+                            term20 := shift_left(term20, 6);
+                            sum20 := (sum20 + term20);
+                            left18 := resize(sum20, 18);
+                            sum20 := to_signed(-131072, 20);
+                            term20 := signed(resize(x_V1, 20));
+                            term20 := shift_left(term20, 6);
+                            sum20 := (sum20 + term20);
+                            right18 := resize(sum20, 18);
+                    end case;
+                    exact36 := (left18 * right18);
+                    case step is
+                        when "00000" =>
+                            exact36 := shift_right(exact36, 18);
+                            m_V1_p2 <= resize(exact36, 18);
+                        when "00001" =>
+                            exact36 := shift_right(exact36, 16);
+                            m_D_V1_z1_p2 <= resize(exact36, 18);
+                        when others =>
+                            product1 <= resize(exact36, 35);
+                    end case;
+                end if;
+                -- Multiplier 2
+                if (step = 0) then
+                    turn2 <= to_signed(1, 3);
+                elsif (step = 1) then
+                    turn2 <= to_signed(2, 3);
+                elsif (step = 14) then
+                    turn2 <= to_signed(3, 3);
+                elsif (step = 19) then
+                    turn2 <= to_signed(0, 3);
+                end if;
+                if ((step = 0) or (step = 1) or (step = 2) or (step = 15)) then
+                    case turn2 is
+                        when "001" =>
+                            -- m_D_p2 = D**2
+                            left18 := s_D;
+                            right18 := s_D;
+                        when "010" =>
+                            -- m_D_p3 = D**3
+                            left18 := s_D;
+                            right18 := m_D_p2;
+                        when "011" =>
+                            -- p_w_V2_z1 = w_V2_z1 * s_V2_z1
+                            left18 := resize(w_V2_z1, 18);
+                            right18 := s_V2_z1;
+                        when others =>
+                            -- p_w_V2 = w_V2 * s_V2
+                            left18 := resize(w_V2, 18);
+                            sum20 := to_signed(-131072, 20);
+                            term20 := signed(resize(x_V2, 20));
+                            term20 := shift_left(term20, 6);
+                            sum20 := (sum20 + term20);
+                            right18 := resize(sum20, 18);
+                    end case;
+                    exact36 := (left18 * right18);
+                    case step is
+                        when "00001" =>
+                            exact36 := shift_right(exact36, 17);
+                            m_D_p2 <= resize(exact36, 18);
+                        when "00010" =>
+                            exact36 := shift_right(exact36, 17);
+                            m_D_p3 <= resize(exact36, 18);
+                        when others =>
+                            product2 <= resize(exact36, 30);
+                    end case;
+                end if;
                 -- The sum for command_u starts from its bias, and takes each addend as it is ready.
+                if (step = 17) then
+                    lane0_command_u <= to_signed(1, 2);
+                elsif (step = 18) then
+                    lane0_command_u <= to_signed(0, 2);
+                end if;
+                if (step = 0) then
+                    lane1_command_u <= to_signed(0, 3);
+                elsif (step = 2) then
+                    lane1_command_u <= to_signed(1, 3);
+                elsif (step = 3) then
+                    lane1_command_u <= to_signed(2, 3);
+                elsif (step = 15) then
+                    lane1_command_u <= to_signed(0, 3);
+                elsif (step = 16) then
+                    lane1_command_u <= to_signed(3, 3);
+                end if;
                 if (step = 14) then
                     acc_command_u <= bias_command_u;
-                elsif ((step = 2) or (step = 3) or (step = 15) or (step = 16) or (step = 17)) then
+                elsif ((step = 1) or (step = 3) or (step = 4) or (step = 16) or (step = 17) or (step = 18) or (step = 19)) then
                     sum39 := acc_command_u;
-                    case step is
-                        when "00011" =>
-                            term39 := resize(p_w_D_V1_z1_p2, 39);
-                        when "01111" =>
-                            term39 := resize(p_w_V1_z1, 39);
-                        when "10000" =>
-                            term39 := resize(p_w_u_z1, 39);
-                        when "10001" =>
-                            term39 := resize(p_w_now_V1, 39);
-                        when others =>
-                            term39 := resize(p_w_V1, 39);
-                    end case;
+                    if (lane0_command_u = 1) then
+                        term39 := resize(product0, 39);
+                        term39 := shift_left(term39, 2);
+                    else
+                        term39 := resize(product0, 39);
+                    end if;
                     sum39 := (sum39 + term39);
-                    case step is
-                        when "00011" =>
-                            term39 := resize(p_w_ahead_V1, 39);
-                        when "01111" =>
-                            term39 := resize(p_w_V2_z1, 39);
-                        when "10000" =>
-                            term39 := resize(p_w_D_z1_p3, 39);
+                    case lane1_command_u is
+                        when "001" =>
+                            term39 := resize(product1, 39);
+                        when "010" =>
+                            term39 := resize(product1, 39);
                             term39 := shift_left(term39, 2);
-                        when "10001" =>
+                        when "011" =>
                             term39 := to_signed(0, 39);
                         when others =>
-                            term39 := resize(p_w_V2, 39);
+                            term39 := resize(product2, 39);
                     end case;
                     sum39 := (sum39 + term39);
-                    acc_command_u <= sum39;
+                    if (step = 4) then
+                        -- command_u = DAC code of u
+                        sum39 := shift_right(sum39, 17);
+                        if (c_active = 0) then
+                            command_u <= to_signed(33190, 17);
+                        elsif (sum39 > 65535) then
+                            command_u <= to_signed(65535, 17);
+                            saturated_q <= '1';
+                        elsif (sum39 < 0) then
+                            command_u <= to_signed(0, 17);
+                            saturated_q <= '1';
+                        else
+                            command_u <= resize(sum39, 17);
+                        end if;
+                    else
+                        acc_command_u <= sum39;
+                    end if;
                 end if;
             end if;
         end if;
