@@ -67,6 +67,8 @@ def _inspect_sweep(
     sweep: "Sweep", reading: "ReadOptions", *, json: bool, plot: Path | None, force: bool
 ) -> None:
     """Which trace is the plant's may be left open, unless the user named one, or wants it drawn."""
+    import numpy as np
+
     from codesign.units import show
 
     try:
@@ -81,16 +83,19 @@ def _inspect_sweep(
 
         save_file(plot, bode_png(response), force=force)
         note(f"Wrote {plot}")
-    hertz, first = sweep.frequencies, {column.label.written: column.values[0] for column in sweep.columns}
+    hertz, first = (
+        sweep.frequencies,
+        dict(zip(sweep.headings, (c.values[0] for c in sweep.columns), strict=True)),
+    )
+    band = [np.nanmin(hertz), np.nanmax(hertz)]
     if json:
         summary = {"kind": "frequency", "rows": len(hertz), "interval": None, "channels": list(first)}
-        print_json(summary | {"first": list(first.values()), "band": [min(hertz), max(hertz)]})
+        print_json(summary | {"first": list(first.values()), "band": band})
         return
     rows = [
-        [c.label.written, kind, f"{c.values[0]:.6g}"]
-        for c, kind in zip(sweep.columns, sweep.kinds, strict=True)
+        [name, kind, f"{value:.6g}"] for (name, value), kind in zip(first.items(), sweep.kinds, strict=False)
     ]
-    title = f"{sweep.source}: {len(hertz):,} points from {show(min(hertz), 'Hz')} to {show(max(hertz), 'Hz')}"
+    title = f"{sweep.source}: {len(hertz):,} points from {show(band[0], 'Hz')} to {show(band[1], 'Hz')}"
     print_table(title, rows, ["column", "read as", "first"])
 
 

@@ -8,9 +8,9 @@ from enum import Enum
 
 import numpy as np
 
-from codesign.data.labels import Label, is_time_name, unit_of
+from codesign.data.labels import Label, is_time_name, parse_label, unit_of
 from codesign.data.response import FrequencyResponse, NoiseSpectrum
-from codesign.data.sheet import Column, Sheet
+from codesign.data.sheet import Column, Sheet, and_more, first_few
 from codesign.errors import InputError
 
 #: A phase without a unit is in radians if it stays within the first, and in degrees if it passes the second.
@@ -40,6 +40,12 @@ _IN_RADIANS = re.compile(r"(?i)rad|^(?:w|ω|omega)(?![a-z])")
 _PREFIXES = {"": 1.0, "m": 1e-3, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 #: The level of one signal, and so no gain.
 _LEVEL = re.compile(r"(?i)db[mvu]|dbfs|[(\[ ][mu]?v(?:pp|pk|rms)?[)\]]? *$")
+_TOUCHSTONE = re.compile(r"(?i)([kmg]?hz)\s+S\s+(DB|MA|RI)\b")
+_TOUCHSTONE_PARTS = {
+    "DB": ("gain (dB)", "phase (deg)"),
+    "MA": ("gain", "phase (deg)"),
+    "RI": ("real", "imag"),
+}
 _ROOT = re.compile(r"(?i)sqrt|√|rt.?hz|root|\^?\(?(?:0?\.5|1/2)|asd|lsd")
 
 
@@ -51,6 +57,10 @@ class Sweep:
     frequencies: np.ndarray
     columns: list[Column]
     notes: tuple[str, ...]
+
+    @property
+    def headings(self) -> list[str]:
+        return [column.label.written or column.label.unit for column in self.columns]
 
     @property
     def kinds(self) -> list[str]:
@@ -102,12 +112,31 @@ def sweep_of(sheet: Sheet) -> Sweep | None:
     """None if it is a recording in time, in which a frequency may well be a channel."""
     if any(is_time_name(column.label.name) for column in sheet.columns):
         return None
+    _label_from_settings(sheet)
     axis = next((column for column in sheet.columns if _is_axis(column)), None)
     columns = [column for column in sheet.columns if column is not axis and _kind(column)]
     if axis is None or all(_kind(column) is _Kind.PHASE for column in columns):
         _refuse_bare_sweep(sheet)
         return None
-    return Sweep(sheet.source, axis.values * _hertz(axis), columns, tuple(sheet.notes))
+    gaps = np.flatnonzero(np.isnan([column.values for column in (axis, *columns)]).any(axis=0))
+    notes = [f"{sheet.place(row)}: a value is missing, so the point is left out" for row in first_few(gaps)]
+    notes += and_more(len(gaps), "points with a missing value")
+    return Sweep(sheet.source, axis.values * _hertz(axis), columns, (*sheet.notes, *notes))
+
+
+def _label_from_settings(sheet: Sheet) -> None:
+    """A Touchstone file says what it holds in its option line, and LTspice only names the frequency."""
+    if not sheet.columns or sheet.columns[0].label.name:
+        return
+    if option := next(filter(None, map(_TOUCHSTONE.match, sheet.settings)), None):
+        # Of two ports, the second pair of columns is S21.
+        first = 3 if len(sheet.columns) == 9 else 1
+        headings = f"frequency ({option[1].upper()})", *_TOUCHSTONE_PARTS[option[2].upper()]
+        sheet.columns, sheet.notes = [sheet.columns[0], *sheet.columns[first : first + 2]], []
+        for column, heading in zip(sheet.columns, headings, strict=False):
+            column.label = parse_label(heading)
+    elif any(text.startswith("Freq.") for text in sheet.settings):
+        sheet.columns[0].label, sheet.notes = parse_label("frequency (Hz)"), []
 
 
 def _is_axis(column: Column) -> bool:
@@ -140,7 +169,12 @@ def _hertz(column: Column) -> float:
 
 def _heading(column: Column) -> str:
     _, unit, written = column.label
-    return written if unit in written else f"{written} ({unit})"
+    return _spaced(written if unit in written else f"{written} ({unit})")
+
+
+def _spaced(text: str) -> str:
+    """`PhaseDeg` as two words."""
+    return re.sub("(?<=[a-z]{2})(?=[A-Z])", " ", text)
 
 
 def _kind(column: Column) -> _Kind | None:
@@ -151,7 +185,7 @@ def _kind(column: Column) -> _Kind | None:
     found = [
         (match.end(), kind)
         for kind in _Kind
-        for match in kind.value.finditer(_without_unit(name))
+        for match in kind.value.finditer(_spaced(_without_unit(name)))
         if match[0].lower() != "hz"
     ]
     if found:
@@ -170,7 +204,7 @@ def _trace_name(column: Column) -> str:
         return path[1]
     if kind is _Kind.NOISE and (own := re.match(r"(.+?)[\s_:]+(?i:noise)", name)):
         return own[1]
-    name = kind.value.sub(" ", name) if kind else name
+    name = kind.value.sub(" ", _spaced(name)) if kind else name
     return " ".join(re.sub(r"(?i)(?<![a-z])(?:gain|part|unwrapped)(?![a-z])|[\W_]", " ", name).split())
 
 

@@ -52,6 +52,12 @@ def saved(tmp_path):
             "Trace 2: Gain: Real (),Trace 2: Gain: Imaginary (),Trace 2: Gain: Phase (°)",
             (F, G.real, G.imag, DB, G.real, G.imag, DEGREES),
         ),
+        ("FrequencyHz,MagnitudeDB,PhaseDeg", (F, DB, DEGREES)),
+        (
+            "#, Frequency (Hz), Amplitude (Vpp), Gain (dB), Phase (°)",
+            (np.arange(81), F, 0 * F + 2, DB, DEGREES),
+        ),
+        ("! Touchstone\n# KHZ S RI R 50", (F / 1e3, F, F, G.real, G.imag, F, F, F, F)),
         ("Frequency,Magnitude,Phase\nHz,dB,deg", (F, DB, DEGREES)),
         (
             "% An analyser\n% Sweep from 10 Hz\n% Frequency (Hz), Math Magnitude (dB), Math Phase (deg)",
