@@ -23,6 +23,7 @@ EXPECTED = {
     "ulx3s.md": ("out/bitstream/ngrc_board.bit", "Built out/bitstream"),
     "results.md": ("out/paper/report.html", "two-step"),
     "core.md": ("out/estimate.html", "which meets the clock"),
+    "prove.md": ("hdl/ngrc_core.v", "no sum wraps proved"),
     "tune.md": ("tuned-tuning/report.html", "Stable yes"),
     "../README.md": ("out/report.html", "Stable yes"),
 }

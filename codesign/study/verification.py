@@ -1,4 +1,4 @@
-"""Checking a controller's exported HDL and C, on a closed-loop run of its own and on synthetic inputs."""
+"""Checking a controller's exported HDL and C, on a closed-loop run and synthetic inputs, and by proof."""
 
 import json
 from collections.abc import Iterable, Mapping
@@ -6,10 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
+from codesign.board.project.files import firmware_hdl
+from codesign.board.project.plan import plan_firmware
+from codesign.design import Design
 from codesign.errors import InputError
 from codesign.export.c_core import SOURCE, c_files
 from codesign.export.conversion import Language
 from codesign.export.hdl import core_hdl, manifest
+from codesign.export.proof import Finding
+from codesign.export.proof.core import prove_core
+from codesign.export.proof.equivalence import prove_same
+from codesign.export.proof.firmware import prove_firmware
 from codesign.export.stimuli import failing_inputs, synthetic_inputs
 from codesign.export.verify import (
     SIMULATORS,
@@ -19,11 +26,14 @@ from codesign.export.verify import (
     myhdl_vectors,
 )
 from codesign.export.verify_c import check_c
+from codesign.files import is_file
 from codesign.gateware.core import Core, ProgrammedCore, build_core
 from codesign.gateware.description import MODULE
+from codesign.gateware.firmware import top
 from codesign.sim.run import core_inputs, run
 from codesign.sim.targets import target_table
 
+_FIRMWARE = f"{top.MODULE}.v"
 _UNCONTROLLED_UPDATES = 20
 #: A program uses the same few units on every clock, so fewer of its long updates test them as well.
 _MOST_PROGRAM_CLOCKS, _FEWEST_UPDATES = 5000, 30
@@ -40,6 +50,31 @@ def verify(core: Core, folder: Path | None = None, *, updates: int = 400, seed: 
     vectors = myhdl_vectors(core, parts, seed)
     verdicts = [check_language(core, language, files[language], vectors) for language in files]
     return [*verdicts, _check_c(core, folder, vectors), *_check_program(core, folder)]
+
+
+def prove(core: Core, folder: Path | None = None) -> list[Finding]:
+    """What holds of the Verilog. A programmable core has no limits, so its firmware is proved."""
+    (fresh,) = core_hdl(core, "verilog").values()
+    (verilog,) = [fresh] if folder is None else _read(folder, [f"{MODULE}.v"]).values()
+    if isinstance(core, ProgrammedCore):
+        design = core.model.design
+        findings = [_prove_limiter(design, firmware_hdl(plan_firmware(design).programmable())[0])]
+    else:
+        findings = prove_core(core, verilog)
+    return findings if folder is None else [*findings, prove_same(verilog, fresh, MODULE)]
+
+
+def is_project(folder: Path) -> bool:
+    """Whether it holds a board's firmware, and not a core."""
+    return is_file(folder / _FIRMWARE) and not is_file(folder / f"{MODULE}.v")
+
+
+def prove_project(design: Design, folder: Path) -> list[Finding]:
+    return [_prove_limiter(design, _read(folder, [_FIRMWARE]))]
+
+
+def _prove_limiter(design: Design, files: Mapping[str, str]) -> Finding:
+    return prove_firmware(files[_FIRMWARE], [actuator.code_limits for actuator in design.actuators.values()])
 
 
 def _check_c(core: Core, folder: Path | None, vectors: Vectors) -> Verdict:
