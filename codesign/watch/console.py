@@ -1,31 +1,34 @@
 """The user's orders, carried out on the board by one thread. Only `stop` reaches it from another."""
 
-import tempfile
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from concurrent.futures import wait
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from codesign.board import Board, VirtualBoard
 from codesign.board.match import check_programmable
-from codesign.design import Converter, Design
+from codesign.control.live.procedure import default_budget
+from codesign.control.live.response import LoopResponse
+from codesign.design import Design
 from codesign.errors import CodesignError, InputError, ToolError, suggest
 from codesign.files import save_files
 from codesign.gateware.firmware.protocol import Status
-from codesign.law import Model, load_model, model_text
+from codesign.law import Model, model_text
+from codesign.plant import plant_dynamics
 from codesign.sim.targets import target_table
 from codesign.study.hardware import check_stable
-from codesign.units import parse_in, parse_quantity
+from codesign.watch import fields
+from codesign.watch.gains import PidGains, gain_range, pid_gains, with_pid_gains
 from codesign.watch.history import History
+from codesign.watch.jobs import MODEL_FILE, Job, LoopMeasurement, Result, Tuning
 from codesign.watch.link import StoppableLink, StoppedError
-from codesign.watch.scope import Scope
-from codesign.watch.tuning import MODEL_FILE, Tuning
+from codesign.watch.scope import Scope, is_constant
 
 SAVED_MODEL = "watched.model.yaml"
 #: Each order, and the type of its value. `Console` has a method of each name, after an underscore.
@@ -34,11 +37,13 @@ ORDERS: dict[str, Any] = {
     "set_point": list[str],
     "task": str,
     "gain": str,
+    "pid": tuple[str, str, str, str],
     "model": tuple[str, str],
     "save_model": None,
     "learn": bool,
     "freeze": bool,
     "tune": str,
+    "measure": None,
     "pause": bool,
     "repeat": bool,
     "push": list[str],
@@ -50,6 +55,14 @@ _POLL_SECONDS, _RECONNECT_SECONDS = 0.1, 1.0
 _WATCHED_SECONDS = 5.0
 #: About what Verilator manages between two polls.
 _VIRTUAL_CLOCKS = 400_000
+
+
+class Bode(NamedTuple):
+    """With the model and the set point that it was measured for."""
+
+    response: LoopResponse
+    model: Model
+    table: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +78,10 @@ class Panel:
     model_name: str
     #: The load on each actuator of a simulated plant.
     load: tuple[float, ...]
+    #: Of the last tuning, in updates.
+    budget: int
+    #: The K that hold in simulation, if that is known.
+    gain_range: tuple[float, float] | None = None
     status: Status | None = None
     #: When the board last answered, by `time.monotonic`; and why it does not now.
     heard_at: float = 0.0
@@ -73,18 +90,24 @@ class Panel:
     is_on: bool = False
     found: bool = False
     trip: str = ""
+    shows_trip: bool = False
     saturates: bool = False
     is_blind: bool = False
     repeats: bool = False
     has_escaped: bool = False
     paused: History | None = None
+    #: The last history with control off that has a spectrum.
+    at_rest: History | None = None
+    bode: Bode | None = None
     is_busy: bool = False
-    #: How many orders were taken up, and what came of the last.
+    #: How many orders were taken up, the page that gave the last, and what came of it.
     orders: int = 0
+    sender: str = ""
     message: str = ""
     has_failed: bool = False
-    #: While it tunes, the share of the budget that is spent.
-    tuning: float | None = None
+    #: The name of the `Job` that is under way, and the share of it that is done.
+    job: str = ""
+    progress: float = 0.0
     tuning_lines: tuple[str, ...] = ()
 
 
@@ -109,34 +132,39 @@ class Console:
         #: How often Stop was pressed; whether the work in hand has yet to notice; whether the board has.
         self.stops, self.halted, self.is_stopped = 0, threading.Event(), False
         self._out, self._seed, self._force, self._reopen = out, seed, force, reopen
-        self._orders: dict[str, Any] = {}
+        self._orders: dict[str, tuple[Any, str]] = {}
+        self._paused: History | None = None
         self._arrival = threading.Condition()
         self._seen_at, self._is_closing, self._has_driven = time.monotonic(), False, False
         self._plug_in(board)
         if self.virtual is not None:
             self.virtual.keeps_plant = True
         task, table = first_target(design, task)
+        load = (0.0,) * len(design.actuators)
         self.panel = Panel(
-            History.empty(design), table, task, model, model_name, (0.0,) * len(design.actuators)
+            History.empty(design), table, task, model, model_name, load, default_budget(design)
         )
         self._scope = Scope(board, design, table, self.panel.history)
-        self._show()
+        self._show(gain_range=model and self._gain_range(model))
 
     def look(self) -> Panel:
         self._seen_at = time.monotonic()
-        return self.panel
+        return replace(self.panel, paused=self._paused)
 
-    def order(self, name: str, value: Any, stops: int) -> None:
+    def order(self, name: str, value: Any, stops: int, sender: str = "") -> None:
         """Queue an order from a page that has seen Stop pressed `stops` times. The last of a name counts."""
+        if name == "pause":  # It needs no board, so it never waits.
+            self._pause(value)
+            return
         with self._arrival:
             if stops != self.stops:
                 raise InputError("Stop was pressed after this was asked for, so it was not done")
             if self.panel.lost:
                 raise InputError("the board does not answer, so this was not done")
-            if self.panel.tuning is not None:
-                raise InputError("a tuning is under way; wait for it to end")
+            if self.panel.job:
+                raise InputError(f"it is still {self.panel.job}; wait for that to end")
             self._orders.pop(name, None)
-            self._orders[name] = value
+            self._orders[name] = value, sender
             self._arrival.notify()
 
     def stop(self) -> None:
@@ -228,9 +256,13 @@ class Console:
 
     def _show(self, **changes: Any) -> None:
         scope = self._scope
-        names = "history", "table", "status", "is_on", "found", "trip", "saturates", "is_blind", "repeats"
-        changes |= {name: getattr(scope, name) for name in names}
         has_escaped = self.virtual is not None and self.virtual.escaped_at is not None
+        if has_escaped:  # Its readings stand still, and tell nothing of the error.
+            scope.history = scope.history.after_change()
+        if not (scope.is_on or scope.trip or self.panel.job) and scope.history.spectra:
+            changes["at_rest"] = scope.history
+        names = "history", "table", "status", "is_on", "found", "saturates", "is_blind", "repeats"
+        changes |= {name: getattr(scope, name) for name in (*names, "trip", "shows_trip")}
         self.panel = replace(self.panel, heard_at=time.monotonic(), has_escaped=has_escaped, **changes)
 
     def _let_time_pass(self) -> None:
@@ -246,9 +278,14 @@ class Console:
             if not self._orders or self.halted.is_set():
                 return
             name = next(iter(self._orders))
-            value = self._orders.pop(name)
+            value, sender = self._orders.pop(name)
         self.panel = replace(
-            self.panel, is_busy=True, orders=self.panel.orders + 1, message="", has_failed=False
+            self.panel,
+            is_busy=True,
+            orders=self.panel.orders + 1,
+            sender=sender,
+            message="",
+            has_failed=False,
         )
         try:
             getattr(self, f"_{name}")(*([] if ORDERS[name] is None else [value]))
@@ -263,12 +300,21 @@ class Console:
             raise InputError("there is no controller yet; load a model, or tune one")
         return self.panel.model
 
-    def _use(self, model: Model, name: str | None = None) -> None:
+    def _use(self, model: Model) -> None:
         if self._scope.model is not None:
             self._scope.control(model, self._scope.table)
         else:
             self.board.check(model)
-        self._show(model=model, model_name=name or self.panel.model_name)
+        self._show(model=model)
+
+    def _gain_range(self, model: Model) -> tuple[float, float] | None:
+        twin = self.virtual and self.virtual.twin
+        with suppress(InputError):  # A real plant may have no equations.
+            if model.has_gain:
+                return gain_range(
+                    self.board.core_for(model), twin or plant_dynamics(self.design, drift=False)
+                )
+        return None
 
     def _switch_on(self) -> None:
         if self._scope.model is None:
@@ -276,7 +322,7 @@ class Console:
             self._scope.control(model, self._scope.table)
 
     def _set_point(self, texts: list[str]) -> None:
-        values = _values(texts, self.design.controls)
+        values = fields.channel_values("the set point of", texts, self.design.controls)
         for value, (name, sensor) in zip(values, self.design.controls.items(), strict=True):
             low, high = sorted(sensor.range)
             if not low <= value <= high:
@@ -294,33 +340,45 @@ class Console:
         self._show(task=name)
 
     def _gain(self, text: str) -> None:
-        self._use(self._chosen_model().with_gain(parse_in(text, "")))
+        gain = fields.number("the gain K", text, "a number with no unit, such as 0.3")
+        self._use(self._chosen_model().with_gain(gain))
+        low, high = self.panel.gain_range or (gain, gain)
+        if not low <= gain <= high:
+            self._show(message=f"K is known to hold from {low:g} to {high:g} only. The plant may be lost.")
+
+    def _pid(self, texts: tuple[str, ...]) -> None:
+        if (gains := pid_gains(model := self._chosen_model())) is None:
+            raise InputError("this controller is not a PID, so it has no such gains")
+        labels, units = ("the gain P", "the gain I", "the gain D", "the filter"), ("", "", "", "s")
+        self._use(with_pid_gains(model, PidGains(*map(fields.matrix, labels, texts, gains, units))))
 
     def _model(self, file: tuple[str, str]) -> None:
         """Its weights and gain, on the design that is being watched."""
-        name, text = file
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder) / "model.yaml"
-            path.write_text(text, encoding="utf-8", errors="replace")
-            try:
-                model = load_model(path)
-            except InputError as error:
-                raise InputError(str(error).replace(str(path), name)) from None
+        name, model = file[0], fields.model_in(*file)
         check_stable(model, name, force=self._force)
-        self._use(self._on_design(model), name)
+        model = self._on_design(model)
+        known = self._gain_range(model)
+        self._use(model)
+        self._show(model_name=name, gain_range=known)
 
     def _on_design(self, model: Model) -> Model:
         learns = (self.design if self.panel.model is None else self.panel.model.design).core.adapt
         settings = {"controller.gain": None, "core.adapt": learns and model.has_gain}
         return model.on(self.design.with_settings(settings))
 
-    def _save_model(self) -> None:
+    @property
+    def _learns(self) -> bool:
+        return self._scope.model is not None and self._scope.model.design.core.adapt
+
+    def _present_model(self) -> Model:
         model = self._scope.model or self._chosen_model()
-        has_learned = self._scope.model is not None and model.design.core.adapt
-        text = model_text(self.board.learned_model(model) if has_learned else model)
+        return self.board.learned_model(model) if self._learns else model
+
+    def _save_model(self) -> None:
+        text = model_text(self._present_model())
         # The page may hold the only copy: of a gain found by hand, as much as of learned weights.
         saved = save_files(self._out, {SAVED_MODEL: text}, force=self._force, irreplaceable=[SAVED_MODEL])
-        wrote = f"Wrote {saved.places[SAVED_MODEL]}" + (", with what it has learned" if has_learned else "")
+        wrote = f"Wrote {saved.places[SAVED_MODEL]}" + (", with what it has learned" if self._learns else "")
         self._show(message="; ".join([wrote, *saved.notes]))
 
     def _learn(self, learns: bool) -> None:
@@ -328,62 +386,91 @@ class Console:
         self._use(replace(model, design=model.design.with_settings({"core.adapt": learns})))
 
     def _freeze(self, frozen: bool) -> None:
-        if self._scope.model is None or not self._scope.model.design.core.adapt:
+        if not self._learns:
             raise InputError("nothing is learning; switch on control and learning first")
         self._scope.freeze(frozen)
 
     def _tune(self, budget: str) -> None:
         """From the model in control, if there is one. Its result then goes on to the same target."""
-        check_programmable(self.board.facts)
-        scope, (updates, unit) = self._scope, parse_quantity(budget.replace(",", ""))
-        if unit:
-            raise InputError(f"the budget is '{budget}'; give a number of updates, with no unit")
-        if self._link.cut_off is not None and self._link.cut_off.is_alive():
-            raise InputError("the stopped tuning is still finishing a design; try again in a few seconds")
+        self._check_ready_for_a_job()
+        scope, updates = self._scope, fields.count("the budget", budget)
         start = None if scope.model is None else self._chosen_model()
         tuning = Tuning(
-            self.board, self.design, int(updates), start, self._out, seed=self._seed, force=self._force
+            self.board, self.design, updates, start, self._out, seed=self._seed, force=self._force
         )
         self._has_driven = True
         if start is None:
             scope.rest()
+        self._show(budget=updates, tuning_lines=())
         try:
             model = self._on_design(self._follow(tuning))
-        except InputError as error:  # The plant has been let go, as after any other failure.
+        except CodesignError as error:  # The plant has been let go, whatever the failure.
+            self.panel = replace(self.panel, tuning_lines=(*tuning.lines, f"Failed: {error}"))
             raise ToolError(str(error)) from None
-        self.panel = replace(self.panel, model=model, model_name=MODEL_FILE)
-        self._attach()
+        self.panel = replace(self.panel, model=model, model_name=MODEL_FILE, message=tuning.lines[-1])
+        self._take_back()
         self._scope.trip = ""  # A trial's trip is part of tuning.
+        self._show(gain_range=self._gain_range(model))
+
+    def _measure(self) -> None:
+        """With the weights that it has now. Control goes on throughout, and after a failure too."""
+        self._check_ready_for_a_job()
+        holder, table, was_frozen = self._scope.model, self._scope.table, bool(self._scope.status.frozen)
+        if (
+            holder is None
+            or not is_constant(table)
+            or (self.design.lock and not self.panel.history.lock.is_locked)
+        ):
+            raise InputError("the loop is measured while it holds; switch on control, at a set point")
+        model = self._present_model()
+        model = replace(model, design=model.design.with_settings({"core.adapt": False}))
+        try:
+            response = self._follow(LoopMeasurement(self.board, holder, model, table[0]))
+            self.panel = replace(self.panel, bode=Bode(response, self._chosen_model(), table))
+        except CodesignError as error:
+            self.panel = replace(self.panel, message=f"the loop was not measured: {error}", has_failed=True)
+        self._take_back()
+        if self._learns:
+            self._scope.freeze(was_frozen)
+
+    def _check_ready_for_a_job(self) -> None:
+        check_programmable(self.board.facts)
+        if self._link.cut_off is not None and self._link.cut_off.is_alive():
+            raise InputError("the stopped tuning is still finishing a design; try again in a few seconds")
+
+    def _take_back(self) -> None:
+        """From a job that has ended. If it left the plant held, the page's model goes on."""
+        self._scope = Scope(self.board, self.design, self._scope.table, self._scope.history)
         if self._scope.found:
             self._switch_on()
 
-    def _follow(self, tuning: Tuning) -> Model:
+    def _follow(self, job: Job[Result]) -> Result:
         """Show its stages and trials until it ends. Stop and Ctrl-C cut it off from the board."""
-        scope = self._scope
+        scope, earlier = self._scope, self.panel.tuning_lines
         with self._arrival:
             self._orders.clear()
-            self._show(tuning=0.0, tuning_lines=())
-        tuning.start()
+            self.panel = replace(self.panel, job=job.name, progress=0.0)
+        job.start()
         try:
             while not self.halted.is_set():
-                has_ended = bool(wait([tuning.result], _POLL_SECONDS).done)
-                while tuning.trials:
+                has_ended = bool(wait([job.result], _POLL_SECONDS).done)
+                while job.plant.trials:
                     origin = scope.history.origin_at(self.board.now())
-                    scope.history = scope.history.after_change().extended(origin, tuning.trials.popleft())
-                self._show(tuning=tuning.share, tuning_lines=tuning.lines)
+                    scope.history = scope.history.after_change().extended(origin, job.plant.trials.popleft())
+                self._show(progress=job.share, tuning_lines=job.lines or earlier)
                 if has_ended and not self.halted.is_set():
-                    return tuning.result.result()
+                    return job.result.result()
             raise StoppedError
         except (StoppedError, KeyboardInterrupt):
-            self._link.cut_off = tuning
+            self._link.cut_off = job
             self.halted.set()
-            self.panel = replace(self.panel, tuning_lines=(*tuning.lines, "Stopped."))
+            self.panel = replace(self.panel, tuning_lines=(*job.lines, "Stopped.") if job.lines else earlier)
             raise
         finally:
-            self.panel = replace(self.panel, tuning=None)
+            self.panel = replace(self.panel, job="")
 
     def _pause(self, paused: bool) -> None:
-        self._show(paused=self.panel.history if paused else None)
+        self._paused = self.panel.history if paused else None
 
     def _repeat(self, repeats: bool) -> None:
         self._scope.repeats = repeats
@@ -394,7 +481,7 @@ class Console:
         return self.virtual
 
     def _push(self, texts: list[str]) -> None:
-        load = _values(texts, self.design.actuators)
+        load = fields.channel_values("the load on", texts, self.design.actuators)
         with self._link.lock:
             self._simulation().push(load)
         self._scope.catch_up()
@@ -404,6 +491,7 @@ class Console:
         with self._link.lock:
             self._simulation().restart_plant()
         self._scope.catch_up()
+        self._scope.history = self._scope.history.after_change()
 
 
 def first_target(design: Design, task: str | None) -> tuple[str, np.ndarray]:
@@ -427,9 +515,3 @@ def _beyond_training(model: Model | None, set_point: list[float]) -> str:
                 f"so it may not hold {sensor.show(value)}. Watch the error, or train it over a wider range."
             )
     return ""
-
-
-def _values(texts: list[str], channels: Mapping[str, Converter]) -> list[float]:
-    if len(texts) != len(channels):
-        raise InputError(f"give a value for each of {', '.join(channels)}")
-    return [parse_in(text, each.unit) for text, each in zip(texts, channels.values(), strict=True)]

@@ -2,17 +2,20 @@
 
 import time
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
-import scipy.signal
 
 from codesign.design import Design
+from codesign.sim.loop import codes_of
+from codesign.sim.trace import Trace
+from codesign.study.spectrum import FEWEST_ROWS, Spectrum, spectra
 from codesign.watch.lock import LockLog
 
 KEPT_ROWS, SHOWN_ROWS = 16_384, 2000
 #: The state and the RMS are of this much of the plant's time, but within these numbers of rows.
 _RECENT_SECONDS, _RECENT_ROWS = 5.0, (10, 500)
-_SEGMENT_ROWS = 32, 512
+_SPECTRUM_ROWS = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +46,19 @@ class History:
             self.design,
             np.append(self.updates, first + np.arange(len(values)))[-KEPT_ROWS:],
             np.vstack([self.values, values])[-KEPT_ROWS:],
-            min(self.fresh + len(values[too_early:]), SHOWN_ROWS),
+            min(self.fresh + len(values[too_early:]), KEPT_ROWS),
             time.monotonic(),
             self.lock.extended(self.design, first + too_early, values[too_early:]),
         )
 
     def after_change(self) -> "History":
         return replace(self, fresh=0, lock=LockLog())
+
+    def before(self, update: int) -> "History":
+        """Without the rows from this update on, which are to be read again."""
+        kept = int(np.searchsorted(self.updates, update))
+        fresh = max(self.fresh - (len(self) - kept), 0)
+        return replace(self, updates=self.updates[:kept], values=self.values[:kept], fresh=fresh)
 
     def origin_at(self, seconds: float) -> int:
         """The update of a capture that begins at this time on the host's clock, which is only roughly so."""
@@ -87,18 +96,16 @@ class History:
         at_limit = [np.isin(each.to_codes(column), each.code_limits).sum() for each, column in pairs]
         return np.array(at_limit) / max(len(self), 1)
 
-    def spectrum(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """Frequencies, and each error's amplitude density by Welch's method. No segment spans a gap."""
-        rows = self.last(self.fresh)
-        stretches = np.split(rows.errors, rows.gaps)
-        longest = min(max(map(len, stretches)), _SEGMENT_ROWS[1])
-        if longest < _SEGMENT_ROWS[0] or np.isnan(rows.values).any():
-            return None
-        length, rate = 1 << (longest.bit_length() - 1), 1 / self.design.timing.update
-        stretches = [errors for errors in stretches if len(errors) >= length]
-        powers = [scipy.signal.welch(errors, rate, nperseg=length, axis=0)[1] for errors in stretches]
-        power = np.average(powers, axis=0, weights=list(map(len, stretches)))
-        return np.fft.rfftfreq(length, 1 / rate)[1:-1], np.sqrt(power[1:-1])
+    @cached_property
+    def spectra(self) -> list[Spectrum]:
+        """Of each error, in the longest unbroken stretch of the last rows. Empty if that is too short."""
+        design, rows = self.design, self.last(min(self.fresh, _SPECTRUM_ROWS))
+        stretch = max(reversed(np.split(rows.values, rows.gaps)), key=len)
+        if len(stretch) < FEWEST_ROWS or np.isnan(stretch).any():
+            return []
+        readings, commands, targets = np.hsplit(stretch, [len(design.sensors), len(design.channels)])
+        codes = codes_of(design.sensors.values(), readings), codes_of(design.actuators.values(), commands)
+        return list(spectra(Trace(design, *codes, targets), slice(None), None).values())
 
     def columns(self) -> dict[str, np.ndarray]:
         """Those of a run's `trace.csv`."""

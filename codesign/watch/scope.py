@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from codesign.board import Board
-from codesign.board.cores import soft_limits, with_long_targets
+from codesign.board.cores import soft_limits, stand_by, with_long_targets
 from codesign.board.match import check_design, check_rows
 from codesign.board.state import trip_cause
 from codesign.board.tables import control_settings, control_tables, target_words
 from codesign.design import Design
-from codesign.gateware.firmware.protocol import WORD_BITS, Command, Settings, Space, Status
+from codesign.gateware.firmware.protocol import WORD_BITS, Command, Settings, Space, Status, Trip
 from codesign.law import Model
 from codesign.sim.trial import trip_rule
 from codesign.watch.history import SHOWN_ROWS, History
@@ -76,6 +76,8 @@ class Scope:
         #: The model that controls the plant; and why control ended, if it did so by itself.
         self.model: Model | None = None
         self.trip = ""
+        #: Whether it did so while the updates were being captured.
+        self.shows_trip = False
         self.repeats = False
         self.status = status = board.status()
         #: Whether the firmware counted saturated updates between the last two polls.
@@ -134,8 +136,9 @@ class Scope:
         if self.is_on and facts.programmable:
             held_at = (table if self.found else self.table)[0]
             self._hand_to_fallback(model, held_at)
-            board.write_tables(tables)
-            if not self._goes_on():  # The new model has tripped already, and a run would drive with it again.
+            if self.found or table is not self.table:
+                board.write_tables(tables)
+            if not self._goes_on():  # The fallback has tripped, and a run would drive again.
                 return
             control_on = before if is_constant(table) else 0
         elif self.model is not None:
@@ -197,9 +200,13 @@ class Scope:
         return replace(model, design=model.design.with_settings({"core.programmable": False}))
 
     def _hand_to_fallback(self, model: Model, set_point: np.ndarray) -> None:
-        self.board.hold(model, set_point)
+        """The model in control holds on until the next run, so all that a new one does is captured."""
+        board, holder = self.board, self.model or model
+        board.hold(holder, set_point)
         self._has_fallback = True
-        self.board.set_up(core=self.board.status().holder, **soft_limits(model.design))
+        board.set_up(core=board.status().holder, **soft_limits(holder.design))
+        if model is not holder:
+            stand_by(board, model.design, board.core_for(model), set_point[None])
 
     def _listen(self) -> None:
         """A run that ends before it would switch on only captures. The fallback drives, if there is one."""
@@ -230,13 +237,20 @@ class Scope:
         return bool(status.trip) or not (status.holding if self._has_fallback else status.running)
 
     def _give_up(self, status: Status) -> None:
-        """The traces stay as they are, to show how it came about."""
+        """What led up to it is read again without a gap, and stays in the traces."""
         self.board.stop()
         run, self.trip = self._run, _cause(status, self.design)
         if run is not None:
             stop = min(status.captured, status.trip_update + _AFTER_TRIP) if status.trip else status.captured
-            run.read = max(run.read, stop - SHOWN_ROWS)
+            run.read = max(stop - SHOWN_ROWS, 0)
+            self.history = self.history.before(run.origin + run.read)
             self._read(run, stop, Pace(SHOWN_ROWS, SHOWN_ROWS, 0))
+        is_capturing = bool(status.running) and status.captured < self.board.facts.capture_rows
+        self.shows_trip = run is not None and (
+            status.trip_update <= status.captured if status.trip else is_capturing
+        )
+        if not self.shows_trip:  # The error in these rows is no longer the plant's.
+            self.history = self.history.after_change()
         self.model, self.found, self._run, self._has_fallback = None, False, None, False
 
     def _back_up(self, run: _Run) -> None:
@@ -301,5 +315,6 @@ class Scope:
 
 def _cause(status: Status, design: Design) -> str:
     if trip := status.trip or status.hold_trip:
-        return trip_cause(trip, status, design.sensors)
+        cause = trip_cause(trip, status, design.sensors)
+        return f"the guard found a fault: {cause}" if trip == Trip.FAULT else cause
     return "the board ceased to control, and gives no cause; it may have been reset"

@@ -17,6 +17,7 @@ from tornado.netutil import bind_sockets
 from tornado.web import Application, Finish, RequestHandler
 
 from codesign.data import csv_chunks
+from codesign.design.document import MAX_BYTES
 from codesign.errors import InputError, ToolError
 from codesign.watch.console import ORDERS, Console
 from codesign.watch.view import layout, view
@@ -36,8 +37,8 @@ _HEADERS = {
     "Referrer-Policy": "same-origin",
     "X-Content-Type-Options": "nosniff",
 }
-#: The largest request is a model file.
-_MAX_BODY_BYTES = 8 << 20
+#: The largest request is a model file, each of whose bytes may be escaped in JSON.
+_MAX_BODY_BYTES = 8 * MAX_BYTES
 
 
 class _Guarded(RequestHandler):
@@ -92,7 +93,7 @@ class _View(_Guarded):
 
 class _Trace(_Guarded):
     def get(self) -> None:
-        panel = self.console.panel
+        panel = self.console.look()
         history = panel.history if panel.paused is None else panel.paused
         self.set_header("Content-Type", "text/csv; charset=utf-8")
         self.set_header("Content-Disposition", 'attachment; filename="trace.csv"')
@@ -111,7 +112,8 @@ class _Order(_Guarded):
             self.refuse(404, "There is no such order.")
         try:
             body = json.loads(self.request.body)
-            self.console.order(name, TypeAdapter(ORDERS[name]).validate_python(body["value"]), body["stops"])
+            value = TypeAdapter(ORDERS[name]).validate_python(body["value"])
+            self.console.order(name, value, body["stops"], str(body.get("sender", "")))
         except InputError as error:
             self.refuse(409, str(error))
         except (ValidationError, ValueError, KeyError, TypeError):

@@ -1,5 +1,6 @@
 """What the page is told, as plain data: its layout once, and then the state and the traces."""
 
+import math
 import time
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -7,12 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from codesign.board.state import TRIP_CAUSES
-from codesign.control.live.procedure import default_budget
 from codesign.design import Converter, Design
+from codesign.design.document import MAX_BYTES
 from codesign.design.lock import LockSettings
 from codesign.gateware.firmware.protocol import Trip
+from codesign.linear.margins import Loop
+from codesign.study.spectrum import Spectrum
 from codesign.units import show
 from codesign.watch.console import Console, Panel
+from codesign.watch.fields import matrix_text
+from codesign.watch.gains import WIDEST_GAIN, pid_gains
 from codesign.watch.history import SHOWN_ROWS, History
 from codesign.watch.lock import LockLog
 from codesign.watch.scope import is_constant
@@ -26,6 +31,8 @@ _OFTEN = 0.05
 _STALE_SECONDS, _STALE_UPDATES = 2.0, 3
 #: The load's slider reaches this share of its actuator's range, either way.
 _LOAD_OF_REACH = 0.1
+#: A point of the Bode plot is unsure below this coherence, which stands for a standard error of 10 %.
+_COHERENT = 1 / 3
 
 
 class State(NamedTuple):
@@ -39,9 +46,10 @@ def layout(console: Console) -> dict[str, Any]:
         _channel(name, each) | {"load": _LOAD_OF_REACH * np.ptp(each.reach)}
         for name, each in design.actuators.items()
     ]
+    twin = " and twin" if console.virtual and console.virtual.twin else ""
     return {
         "name": design.name,
-        "source": "virtual board, all simulated" if console.virtual else board.name,
+        "source": f"virtual board{twin}, all simulated" if console.virtual else board.name,
         "period": design.timing.update,
         "rows": SHOWN_ROWS,
         "sensors": [_channel(name, each) for name, each in design.sensors.items()],
@@ -51,7 +59,8 @@ def layout(console: Console) -> dict[str, Any]:
         "virtual": console.virtual is not None,
         "programmable": board.facts.programmable,
         "adapts": bool(board.facts.adapts),
-        "budget": default_budget(design),
+        "widest_gain": WIDEST_GAIN,
+        "largest_file": MAX_BYTES,
         "swept": design.lock and list(design.channels).index(design.lock.sweep),
     }
 
@@ -72,6 +81,7 @@ def view(console: Console) -> dict[str, Any]:
         "found": panel.found,
         "busy": panel.is_busy,
         "orders": panel.orders,
+        "sender": panel.sender,
         "message": panel.message,
         "failed": panel.has_failed,
         "task": panel.task,
@@ -81,10 +91,15 @@ def view(console: Console) -> dict[str, Any]:
         "frozen": bool(panel.status and panel.status.frozen),
         "paused": panel.paused is not None,
         "repeats": panel.repeats,
-        "tuning": panel.tuning,
+        "job": panel.job,
+        "progress": panel.progress,
+        "budget": f"{panel.budget:,}",
         "tuning_lines": panel.tuning_lines,
         "readings": _readings(console, panel),
         "lock": _lock_figures(panel) if design.lock else None,
+        "bode": _bode(panel),
+        "spectra": _spectra(shown) if panel.is_on or panel.trip or panel.job or panel.paused else [],
+        "spectra_off": [] if panel.at_rest is None else _spectra(panel.at_rest),
         **_traces(shown),
     }
 
@@ -92,14 +107,18 @@ def view(console: Console) -> dict[str, Any]:
 def state_of(panel: Panel) -> State:
     if panel.lost:
         return State("no link", f"{_sentence(panel.lost)} Trying again.")
-    if panel.tuning is not None:
-        return State("tuning", _sentence(panel.tuning_lines[-1] if panel.tuning_lines else "starting"))
+    if panel.job == "measuring":
+        return State(panel.job, "Control goes on, with small sines added to the commands.")
+    if panel.job:
+        return State(panel.job, _sentence(panel.tuning_lines[-1] if panel.tuning_lines else "starting"))
     if panel.trip:
         return State("tripped", f"{_sentence(panel.trip)} The actuators are at rest.")
     if panel.status is not None and panel.status.adc_silent:
         return State("tripped", _sentence(TRIP_CAUSES[Trip.ADC_SILENT]))
     if not panel.is_on:
         return State("idle", "Control is off, and the actuators are at rest.")
+    if panel.has_escaped:
+        return State("escaped", "Control is on, but the simulated plant has left all bounds.")
     if panel.is_blind or _is_old(panel.history, time.monotonic()):
         if panel.saturates:
             return State("saturated", "The board counts updates at a limit.")
@@ -113,20 +132,22 @@ def staleness(panel: Panel, now: float) -> str:
     age = "" if history.read_at is None else f" The newest row is {now - history.read_at:.0f} s old."
     if panel.lost:
         return f"Stale data: the board does not answer.{age}"
-    if panel.is_busy and panel.tuning is None and now - panel.heard_at > _STALE_SECONDS:
+    if panel.is_busy and not panel.job and now - panel.heard_at > _STALE_SECONDS:
         return f"Stale data: the board is still carrying out the last order.{age}"
     if panel.paused is not None:
         return "The plots and the RMS error are paused. The state and the readings are live."
-    if panel.has_escaped:
-        return "Stale data: the simulated plant has escaped, and stands still. Restart it, or switch on."
-    if panel.is_blind and panel.tuning is None:
-        if panel.trip:
-            return f"Stale data: the traces end at the trip. Stop clears it.{age}"
+    if panel.is_blind and panel.trip and not panel.job:
+        end = "at the trip" if panel.shows_trip else "before the trip, which came between two captures"
+        escape = ", and restarts the simulated plant, which has escaped" if panel.has_escaped else ""
+        return f"Stale data: the traces end {end}. Stop clears it{escape}.{age}"
+    if panel.has_escaped and not panel.job:
+        return "Stale data: the simulated plant has escaped, and stands still. Restart it."
+    if panel.is_blind and not panel.job:
         if panel.found:
             return "No traces: a run that began earlier has the capture. Take over, or stop it."
         return f"Stale data: the capture is full. Tick 'Repeat the capture' for more.{age}"
     if _is_old(history, now):
-        return f"Stale data: {'no new rows' if panel.tuning is None else 'a trial shows when it ends'}.{age}"
+        return f"Stale data: {'a trial shows when it ends' if panel.job else 'no new rows'}.{age}"
     return ""
 
 
@@ -145,7 +166,7 @@ def _stop_state(panel: Panel, is_stopped: bool) -> State:
 
 def _loop_state(panel: Panel) -> State:
     recent, design = panel.history.recent(), panel.history.design
-    if design.lock:
+    if design.lock and panel.history.lock.rows:
         return _lock_state(panel.history.lock, design.lock)
     for name, share in zip(design.actuators, recent.saturated, strict=True):
         if share > _OFTEN:
@@ -194,16 +215,68 @@ def _bounds(design: Design, table: np.ndarray) -> list[float]:
 
 
 def _traces(history: History) -> dict[str, Any]:
-    shown, recent, spectrum = history.last(SHOWN_ROWS), history.recent(), history.spectrum()
+    shown, recent = history.last(SHOWN_ROWS), history.recent()
     errors = zip(history.design.controls.values(), recent.rms_errors, strict=True)
     return {
         "columns": [_short(column) for column in shown.values.T],
         "gaps": shown.gaps.tolist(),
         "rms": [None if np.isnan(error) else _number(error, sensor, 3) for sensor, error in errors],
         "rms_rows": len(recent),
-        "spectrum": spectrum
-        and {"hertz": _short(spectrum[0]), "densities": list(map(_short, spectrum[1].T))},
     }
+
+
+def _spectra(history: History) -> list[dict[str, Any]]:
+    """The amplitude densities, and the strongest tones in words."""
+
+    def plotted(spectrum: Spectrum, sensor: Converter) -> dict[str, Any]:
+        hertz, power, _, tones = spectrum
+        named = [f"{_text(tone.rms, sensor)} at {show(tone.frequency, 'Hz')}" for tone in tones]
+        return {
+            "hertz": _short(hertz[1:-1]),
+            "density": _short(np.sqrt(power[1:-1] / hertz[1])),
+            "tones": named,
+        }
+
+    return list(map(plotted, history.spectra, history.design.controls.values()))
+
+
+def _bode(panel: Panel) -> dict[str, Any] | None:
+    """The margins are those of the points that are sure."""
+    if panel.bode is None:
+        return None
+    (plant, loop), model, table = panel.bode
+    coherence = np.ones(plant.values.shape) if plant.coherence is None else plant.coherence
+    sure = (coherence.max(axis=1) > _COHERENT).all(axis=1)
+    degrees = np.degrees(np.unwrap(np.angle(loop.loci), axis=0))
+    # Near its crossover, a stable loop lags by less than a turn.
+    at_crossover = degrees[abs(np.log(abs(loop.loci) + 1e-30)).argmin(axis=0), range(degrees.shape[1])]
+    return {
+        "hertz": _short(loop.frequencies),
+        "gains": [_short(_decibels(locus)) for locus in loop.loci.T],
+        "phases": list(map(_short, (degrees - 360 * np.ceil(at_crossover / 360 - 0.25)).T)),
+        "sensitivity": _short(_decibels(loop.sensitivity_size)),
+        "sure": sure.tolist(),
+        "margins": _margins(loop, sure),
+        "outdated": model is not panel.model or not np.array_equal(table, panel.table),
+    }
+
+
+def _margins(loop: Loop, sure: np.ndarray) -> str:
+    if sure.sum() < 2:
+        return "Too noisy to give margins"
+    loop = loop._replace(
+        frequencies=loop.frequencies[sure], gain=loop.gain[sure], sensitivity=loop.sensitivity[sure]
+    )
+    margins = loop.margins
+    # They take the last point for half the update rate, where the phase always crosses.
+    crosses = sure[-1] or np.any((loop.loci.imag[1:] * loop.loci.imag[:-1] < 0) & (loop.loci.real[1:] < 0))
+    gain = f"{margins.gain_margin:.2g}" if crosses and math.isfinite(margins.gain_margin) else "not found"
+    phase = f"{margins.phase_margin:.0f}°" if math.isfinite(margins.phase_margin) else "not found"
+    return f"Gain margin {gain}, phase margin {phase}, peak sensitivity {margins.peak_sensitivity:.2g}"
+
+
+def _decibels(values: np.ndarray) -> np.ndarray:
+    return 20 * np.log10(abs(values) + 1e-30)
 
 
 def _readings(console: Console, panel: Panel) -> list[dict[str, Any] | None]:
@@ -211,9 +284,10 @@ def _readings(console: Console, panel: Panel) -> list[dict[str, Any] | None]:
     design, history, status = console.design, panel.history, panel.status
     is_live = len(history) and not panel.is_blind
     values = list(history.values[-1] if is_live else [None] * len(design.channels))
-    if status is not None and panel.tuning is None:
+    if status is not None and not panel.job:
+        is_unknown = status.adc_silent or panel.has_escaped
         codes = zip(design.sensors.values(), console.board.facts.split(status.sensed), strict=True)
-        values[: len(design.sensors)] = [None if status.adc_silent else s.to_values(c) for s, c in codes]
+        values[: len(design.sensors)] = [None if is_unknown else s.to_values(c) for s, c in codes]
         if not panel.is_on:
             values[len(design.sensors) :] = [each.rest_value for each in design.actuators.values()]
     pairs = zip(values, design.channels.values(), strict=False)
@@ -223,8 +297,15 @@ def _readings(console: Console, panel: Panel) -> list[dict[str, Any] | None]:
 def _model(panel: Panel) -> dict[str, Any] | None:
     if (model := panel.model) is None:
         return None
-    gain = None if not model.has_gain else model.plain_gain
-    return {"name": panel.model_name, "method": model.method, "gain": gain, "learns": model.design.core.adapt}
+    pid = pid_gains(model)
+    return {
+        "name": panel.model_name,
+        "method": model.method,
+        "gain": model.plain_gain if model.has_gain else None,
+        "gain_range": panel.gain_range,
+        "pid": pid and list(map(matrix_text, pid)),
+        "learns": model.design.core.adapt,
+    }
 
 
 def _channel(name: str, converter: Converter) -> dict[str, Any]:

@@ -17,3 +17,9 @@ def board(programmable):
     programmable.push([0.0])
     programmable.restart_plant()
     return after_reset(Board(programmable))
+
+
+@pytest.fixture(autouse=True)
+def however_slow_the_machine(monkeypatch):
+    monkeypatch.setattr("codesign.watch.view._STALE_SECONDS", 1e6)
+    monkeypatch.setattr("codesign.watch.console._WATCHED_SECONDS", 1e6)

@@ -11,7 +11,7 @@ from queue import SimpleQueue
 import numpy as np
 import pytest
 
-from codesign.board import Board, connect
+from codesign.board import connect
 from codesign.board.cores import checks_of
 from codesign.control import training
 from codesign.errors import InputError, ToolError
@@ -21,42 +21,9 @@ from codesign.watch.history import KEPT_ROWS, History
 from codesign.watch.view import view
 from tests.board.conftest import SMALL
 from tests.support import ROOT, command, reference_model
-from tests.watch.bench import DESIGN, GOOD, REST, WRONG_SIGN, command_at_pins
+from tests.watch.bench import DESIGN, GOOD, REST, WRONG_SIGN, Cable, command_at_pins
 
 SWELL = {"tasks.swell": {"expression": "0.6 + 0.1*sin(i*6.283185/1000)", "samples": 1000}}
-
-
-class Cable:
-    """The virtual board as a real one, which goes at a real one's pace and can be unplugged."""
-
-    name, is_plugged, is_open = "bench", True, True
-
-    def __init__(self, virtual):
-        self.virtual = virtual
-
-    def connect(self):
-        if not self.is_plugged:
-            raise ToolError("cannot open the port")
-        self.is_open = True
-        return Board(self)
-
-    def __getattr__(self, name):
-        return getattr(self.virtual, name)
-
-    def write(self, data):
-        assert self.is_open
-        if not self.is_plugged:
-            raise OSError("unplugged")
-        return self.virtual.write(data)
-
-    def close(self):
-        self.is_open = False
-
-
-@pytest.fixture(autouse=True)
-def however_slow_the_machine(monkeypatch):
-    monkeypatch.setattr("codesign.watch.view._STALE_SECONDS", 1e6)
-    monkeypatch.setattr("codesign.watch.console._WATCHED_SECONDS", 1e6)
 
 
 def step_until(console, reached):
@@ -157,6 +124,30 @@ def test_a_new_model_that_trips_before_its_run_starts_is_told_with_its_cause(boa
     assert "does not answer a full command" in step_until(console, "tripped")["detail"]
 
 
+@pytest.mark.parametrize("task", ["swell", ""])
+def test_the_traces_hold_the_loss_without_a_gap(board, task):
+    unguarded = DESIGN.with_settings(SWELL | {"guard.enabled": False, "board.trip_after": 300})
+    console = holding(board, GOOD.on(unguarded))
+    do(console, "task", task) if task else None
+    do(console, "model", ("wrong.yaml", model_text(WRONG_SIGN)))
+    board.port.wait(1000 * DESIGN.timing.update)  # The page falls behind, and would skip rows.
+    shown = step_until(console, "tripped")
+    history = console.panel.history
+    errors = abs(history.errors[history.gaps[-1] :, 0])
+    assert "stayed" in shown["detail"] and "board.trip" not in shown["detail"]
+    assert "at the trip" in shown["stale"]
+    assert errors[0] < 0.01 < 0.2 < errors.max()
+
+
+def test_a_trip_between_two_captures_is_said_to_be_missing_and_leaves_no_error(board):
+    console = holding(board)
+    board.port.wait(board.facts.capture_rows * DESIGN.timing.update)
+    board.port.push([-0.9])
+    board.port.wait(1200 * DESIGN.timing.update)
+    shown = step_until(console, "tripped")
+    assert ("before the trip" in shown["stale"], shown["rms"]) == (True, [None])
+
+
 def test_saturation_is_told_and_then_trips(board):
     console = holding(board)
     do(console, "push", ["-0.5"])
@@ -232,7 +223,9 @@ def test_a_bad_order_is_explained_and_control_goes_on(board):
     console = holding(board)
     slower = replace(GOOD, design=DESIGN.with_settings({"timing.update": "8 us"}))
     for name, value, cause in [
-        ("gain", "lots", "not a number"),
+        ("gain", "lots", "the gain K is 'lots'"),
+        ("gain", "0.5 V", "with no unit"),
+        ("pid", ("1", "1", "0", "0"), "not a PID"),
         ("set_point", ["0.1", "0.2"], "a value for each of y"),
         ("task", "targets.csv", "no task"),
         ("model", ("notes.yaml", "a: 1"), "notes.yaml is not a controller's model"),
@@ -304,6 +297,34 @@ def test_stop_during_a_design_rests_the_plant_and_frees_the_page_before_the_desi
     assert (view(console)["state"], (tmp_path / "tuned.yaml").exists()) == ("holding", False)
 
 
+def test_the_loop_is_measured_only_at_a_set_point_and_a_failure_leaves_control_on(board, monkeypatch):
+    def fail(*_, **__):
+        raise ToolError("it tripped")
+
+    monkeypatch.setattr("codesign.watch.jobs.loop_response", fail)
+    assert "switch on control" in do(Console(board, DESIGN, GOOD), "measure")["message"]
+    console = holding(board)
+    assert do(console, "measure")["message"] == "the loop was not measured: it tripped"
+    assert not step_until(console, "holding")["found"]
+    do(console, "task", "ripple")
+    assert "at a set point" in do(console, "measure")["message"]
+
+
+def test_a_frozen_controller_is_measured_without_learning_and_stays_frozen(board, monkeypatch):
+    learning, models = DESIGN.with_settings({"core.adapt": True, "timing.update": "12 us"}), []
+
+    def measure(plant, model, *_, **__):
+        models.append(model)
+        raise ToolError("it tripped")
+
+    monkeypatch.setattr("codesign.watch.jobs.loop_response", measure)
+    console = holding(board, replace(GOOD, design=learning))
+    do(console, "freeze", True)
+    do(console, "measure")
+    assert [model.design.core.adapt for model in models] == [False]
+    assert (step_until(console, "holding")["model"]["learns"], board.status().frozen) == (True, 1)
+
+
 def test_a_models_own_core_learns_and_is_let_go_for_a_new_capture_only_if_the_user_says_so(verilator):
     model = reference_model(SMALL | {"core.adapt": True})
     with connect("sim", model.design, model) as board:
@@ -334,13 +355,13 @@ def test_a_set_point_beyond_the_training_data_is_taken_with_a_warning(verilator)
 
 def test_the_history_is_bounded_and_its_spectrum_has_the_density_of_white_noise():
     rng, history = np.random.default_rng(0), History.empty(DESIGN)
-    for block in range(40):  # Each has an offset of its own, which a segment across a gap would show.
-        rows = np.column_stack([block + 0.01 * rng.standard_normal(700), np.zeros((700, 2))])
-        history = history.extended(1000 * block, rows)
-    hertz, density = history.spectrum()
+    for block in range(8):  # Each has an offset of its own, which a segment across a gap would show.
+        rows = np.column_stack([0.2 + block % 2 / 2 + 0.01 * rng.standard_normal(3000), np.zeros((3000, 2))])
+        history = history.extended(4000 * block, rows)
+    ((hertz, power, *_),) = history.spectra
     assert len(history) == KEPT_ROWS
     assert hertz[-1] == pytest.approx(125e3, rel=0.01)
-    assert np.sqrt(np.mean(density**2)) == pytest.approx(0.01 / np.sqrt(125e3), rel=0.06)
+    assert np.sqrt(np.mean(power / hertz[1])) == pytest.approx(0.01 / np.sqrt(125e3), rel=0.06)
 
 
 def test_the_command_prints_its_address_first_and_ends_cleanly(programmable, tmp_path):

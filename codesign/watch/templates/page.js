@@ -4,13 +4,16 @@
 const POLL_MS = 100, PATIENCE_MS = 3000;
 // A control that was just used keeps its value for this long, while its order is on the way.
 const SETTLE_MS = 800;
+const GONE = "'board watch' does not answer. If it has ended, start it again and open the new address.";
 // A sensor can be drawn against itself, this many updates earlier.
 const EMBEDDING_DELAY = 8;
 
 const $ = id => document.getElementById(id);
 const touched = new WeakMap();
-let layout, view, lastMessage = "", heardAt = performance.now(), spectrumWhenOff = null;
-let traces, portrait, spectrum, setPointKnobs, loadKnobs, gainKnob;
+// What comes of an order is told only on the page that gave it.
+const sender = String(Math.random());
+let layout, view, lastMessage = "", heardAt = performance.now(), isBudgetTyped = false;
+let traces, portrait, spectrum, bode, setPointKnobs, loadKnobs, gainKnob;
 
 function add(parent, tag, properties = {}) {
   return parent.appendChild(Object.assign(document.createElement(tag), properties));
@@ -23,7 +26,8 @@ function write(element, text) {
 // The server
 
 async function ask(path, options = {}) {
-  const response = await fetch(path + location.search, options);
+  const response = await fetch(path + location.search, options).catch(() => null);
+  if (!response) throw new Error(GONE);
   if (!response.ok) throw new Error(await response.text());
   return response;
 }
@@ -31,7 +35,7 @@ async function ask(path, options = {}) {
 async function order(name, value = null) {
   $("message").hidden = true;
   try {
-    await ask(`order/${name}`, { method: "POST", body: JSON.stringify({ value, stops: view.stops }) });
+    await ask(`order/${name}`, { method: "POST", body: JSON.stringify({ value, stops: view.stops, sender }) });
   } catch (error) {
     tell(`That was not done: ${error.message}`, true);
   }
@@ -46,29 +50,39 @@ async function stop() {
   }
 }
 
-// A failure needs no word here, since `checkContact` tells of the silence.
 async function poll() {
   const reply = await ask(layout ? "view" : "layout").then(response => response.json()).catch(() => null);
   setTimeout(poll, POLL_MS);
-  if (!reply) return;
+  if (!reply) return showGone();
   if (layout) show(reply);
   else build(reply);
   heardAt = performance.now();
 }
 
 function checkContact() {
-  const silence = performance.now() - heardAt;
-  if (silence < PATIENCE_MS || document.hidden) return;
-  showState("no link", "'board watch' does not answer, so the board's state is unknown. Its stop key ends control.");
-  showStale(`Stale data: nothing has come for ${Math.round(silence / 1000)} s.`, true);
+  if (performance.now() - heardAt > PATIENCE_MS && !document.hidden) showGone();
+}
+
+function showGone() {
+  const seconds = Math.round((performance.now() - heardAt) / 1000);
+  showState("no link", "The board's state is unknown. Its stop key ends control.");
+  showStale(`Stale data, ${seconds} s old: ${GONE}`, true);
+  $("orders").disabled = $("pause").disabled = true;
+  $("save-trace").removeAttribute("href");
 }
 
 // Controls
 
 function follow(element, property, value) {
   const isTyping = element.type === "text" && element === document.activeElement;
-  const isSettling = performance.now() - (touched.get(element) ?? -Infinity) < SETTLE_MS;
-  if (!isTyping && !isSettling && element[property] !== value) element[property] = value;
+  if (!isTyping && !isSettling(element) && element[property] !== value) element[property] = value;
+}
+
+// It stays so while the board is busy with an order, which may be its own.
+function isSettling(element) {
+  const isRecent = performance.now() - (touched.get(element) ?? -Infinity) < SETTLE_MS;
+  if (isRecent && view.busy && !view.job) touched.set(element, performance.now());
+  return isRecent;
 }
 
 function onChange(element, action, event = "change") {
@@ -78,25 +92,31 @@ function onChange(element, action, event = "change") {
   });
 }
 
+function onEntry(field, action) {
+  field.addEventListener("keydown", event => event.key === "Enter" && field.blur());
+  onChange(field, action);
+}
+
 // A number that is typed, with its unit, or dragged.
 class Knob {
   constructor(parent, label, [low, high], send) {
     const row = add(parent, "label", { className: "row" });
     add(row, "span", { textContent: label });
     this.text = add(row, "input", { type: "text", spellcheck: false });
-    const step = 10 ** Math.floor(Math.log10((high - low) / 150));
-    const [min, max] = [Math.ceil(low / step - 1e-6), Math.floor(high / step + 1e-6)];
-    const ariaLabel = `Slider for ${label}`;
-    this.slider = add(parent, "input", { type: "range", min, max, value: (min + max) / 2, ariaLabel });
-    this.step = step;
-    this.text.addEventListener("keydown", event => event.key === "Enter" && this.text.blur());
-    onChange(this.text, () => send(this.wanted = this.text.value));
+    const step = this.step = 10 ** Math.floor(Math.log10((high - low) / 150));
+    this.slider = add(parent, "input", { type: "range", ariaLabel: `Slider for ${label}` });
+    this.reach([low, high]);
+    this.slider.value = Math.round((low + high) / 2 / step);
+    onEntry(this.text, () => send(this.wanted = this.text.value));
     onChange(this.slider, () => send(this.wanted = (this.slider.value * step).toPrecision(6)), "input");
   }
 
+  reach([low, high]) {
+    Object.assign(this.slider, { min: Math.ceil(low / this.step - 1e-6), max: Math.floor(high / this.step + 1e-6) });
+  }
+
   show(number, placeholder = "") {
-    const lastUse = Math.max(...[this.text, this.slider].map(each => touched.get(each) ?? -Infinity));
-    if (performance.now() - lastUse > SETTLE_MS) this.wanted = number ? String(number.value) : null;
+    if (![this.text, this.slider].some(isSettling)) this.wanted = number ? String(number.value) : null;
     follow(this.text, "value", number?.text ?? "");
     this.text.placeholder = placeholder;
     if (number) follow(this.slider, "value", String(Math.round(number.value / this.step)));
@@ -110,8 +130,12 @@ function buildControls() {
   const push = () => order("push", loadKnobs.map(knob => knob.wanted));
   setPointKnobs = controls.map(each => new Knob($("set-point"), `Set point of ${each.name}`, each.reach, aim));
   loadKnobs = layout.actuators.map(each => new Knob($("load"), `Load on ${each.name}`, [-each.load, each.load], push));
-  gainKnob = new Knob($("gain"), "Gain K", [-0.99, 0.99], text => order("gain", text));
+  gainKnob = new Knob($("gain"), "Gain K", [-layout.widest_gain, layout.widest_gain], text => order("gain", text));
   $("gain").title = "The share of the error that is left after a horizon";
+  const gains = pidFields(), hasMatrices = controls.length * layout.actuators.length > 1;
+  for (const field of gains) onEntry(field, () => order("pid", gains.map(each => each.value)));
+  $("pid").classList.toggle("matrices", hasMatrices);
+  write($("pid-hint"), `u = P e + I ∫e dt + D de/dt, in SI units. The filter is D's time constant.${hasMatrices ? " A semicolon ends each actuator's row." : ""}`);
   for (const name of layout.tasks) add($("task"), "option", { value: name, textContent: name });
 
   onChange($("control"), box => (box.checked ? order("switch_on") : stop()));
@@ -120,47 +144,67 @@ function buildControls() {
   $("take-over").onclick = () => order("switch_on");
   $("restart-plant").onclick = () => order("restart_plant");
   $("save-model").onclick = () => order("save_model");
+  $("measure").onclick = () => order("measure");
+  $("budget").oninput = () => (isBudgetTyped = true);
   $("tune").onclick = () => order("tune", $("budget").value);
   $("load-model").onclick = () => $("model-file").click();
   onChange($("model-file"), async input => {
     const [file] = input.files;
-    if (file) await order("model", [file.name, await file.text()]);
+    if (file?.size > layout.largest_file) {
+      const [size, most] = [file.size, layout.largest_file].map(bytes => `${Number((bytes / 1e6).toPrecision(3))} MB`);
+      tell(`${file.name} has ${size}, and a model at most ${most}. Choose a file that train, tune or Save model wrote.`, true);
+    } else if (file) await order("model", [file.name, await file.text()]);
     input.value = "";
   });
-  $("budget").value = layout.budget.toLocaleString("en");
-  $("save-trace").href = `trace.csv${location.search}`;
   $("simulated").hidden = !layout.virtual;
   $("own-core").hidden = layout.programmable;
+  $("measure").hidden = !layout.programmable;
   $("learning").hidden = !layout.adapts;
   $("tune").disabled = $("budget").disabled = !layout.programmable;
 }
 
+function pidFields() {
+  return [...$("pid").querySelectorAll("input")];
+}
+
 function showControls() {
-  const { model } = view, isTuning = view.tuning !== null;
-  $("orders").disabled = $("pause").disabled = isTuning;
+  const { model, job } = view;
+  $("orders").disabled = Boolean(job) || view.state === "no link";
+  $("pause").disabled = false;
+  if (!$("save-trace").href) $("save-trace").href = `trace.csv${location.search}`;
   $("control").disabled = !model && !view.on;
-  $("found").hidden = !view.found || isTuning;
+  $("found").hidden = !view.found || Boolean(job);
   $("take-over").disabled = $("save-model").disabled = $("learn").disabled = !model;
   $("freeze").disabled = !(model?.learns && view.on);
-  const gain = model?.gain ?? null;
-  gainKnob.text.disabled = gainKnob.slider.disabled = gain === null;
-  $("gain-hint").hidden = gain === null;
   write($("model"), model ? `${model.method}, ${model.name}` : "None yet: load a model, or tune one.");
   write($("tune-hint"), tuneHint());
-  if (view.busy) return;
-  const boxes = { control: view.on || isTuning, learn: model?.learns, pause: view.paused, repeat: view.repeats };
+  const boxes = { control: view.on || job, learn: model?.learns, pause: view.paused, repeat: view.repeats };
   boxes.freeze = view.frozen && !$("freeze").disabled;
   for (const [id, checked] of Object.entries(boxes)) follow($(id), "checked", Boolean(checked));
   follow($("task"), "value", view.task);
   setPointKnobs.forEach((knob, index) => knob.show(view.set_point?.[index], "moving"));
   loadKnobs.forEach((knob, index) => knob.show(view.load[index]));
+  if (job === "tuning") isBudgetTyped = false;
+  if (!isBudgetTyped) follow($("budget"), "value", view.budget);
+  showGains(model ?? {});
+}
+
+function showGains({ gain = null, gain_range: known, pid }) {
+  $("pid").hidden = !pid;
+  if (pid) pidFields().forEach((field, index) => follow(field, "value", pid[index]));
+  $("gain").hidden = $("gain-hint").hidden = gain === null;
+  gainKnob.reach(known ?? [-layout.widest_gain, layout.widest_gain]);
   const number = typeof gain === "number" ? { value: gain, text: String(Number(gain.toPrecision(4))) } : null;
-  gainKnob.show(number, gain === null ? "none" : "a matrix");
+  gainKnob.show(number, "a matrix");
+  const range = known
+    ? `From ${known[0]} to ${known[1]}, it holds the tasks' working points in simulation.`
+    : "No range is known to hold, so a change either way may lose the plant.";
+  write($("gain-hint"), `A lower K acts harder. ${range}`);
 }
 
 function tuneHint() {
   if (!layout.programmable) return "Tuning needs the programmable firmware.";
-  if (view.tuning !== null) return "Stop ends it.";
+  if (view.job === "tuning") return "Stop ends it.";
   if (layout.swept !== null) return "It starts by sweeping for the resonance.";
   return view.on && !view.found ? "It starts from the model in control." : "It starts by exciting the plant in open loop.";
 }
@@ -219,7 +263,7 @@ function buildPlots() {
   }
 
   const logarithmic = { logarithmic: true, low: 1e-6 }, nyquist = 0.5 / layout.period;
-  const hertz = new Axis({ unit: "Hz" }, { ...logarithmic, low: nyquist / 256, high: nyquist });
+  const hertz = new Axis({ unit: "Hz" }, { ...logarithmic, low: nyquist / 512, high: nyquist });
   spectrum = new Plot($("spectrum"), hertz, new Axis({}, logarithmic));
   for (const place of controls) {
     add($("spectrum-of"), "option", { textContent: sensors[place].name });
@@ -228,6 +272,9 @@ function buildPlots() {
     add(figure, "output");
   }
   $("spectrum-of").hidden = controls.length === 1;
+  bode = [["bode-gain", "dB"], ["bode-phase", "°"]].map(([id, unit]) => {
+    return new Plot($(id), new Axis({ unit: "Hz" }, logarithmic), new Axis({ unit, prefixed: false }));
+  });
 }
 
 function fit(axis, channel, columns) {
@@ -271,21 +318,45 @@ function showPortrait(columns, gaps) {
 // The last spectrum with control off stays behind the present one, to show what control takes away.
 function showSpectrum() {
   const index = $("spectrum-of").selectedIndex, channel = layout.sensors[layout.controls[index]];
-  const isOff = view.state === "idle" && !view.paused;
-  if (isOff && view.spectrum) spectrumWhenOff = view.spectrum;
-  const present = isOff ? null : view.spectrum;
-  const curves = [[spectrumWhenOff, "off"], [present, "error"]].filter(([curve]) => curve);
-  const [low, high] = extent(curves.map(([curve]) => curve.densities[index].filter(density => density > 0)));
+  const present = view.spectra[index], off = view.spectra_off[index];
+  const curves = [[off, "off"], [present, "error"]].filter(([curve]) => curve);
+  const [low, high] = extent(curves.map(([curve]) => curve.density.filter(density => density > 0)));
   if (low <= high) {
     const top = 10 ** Math.ceil(Math.log10(high)), bottom = 10 ** Math.floor(Math.log10(low));
     Object.assign(spectrum.y, { high: top, low: Math.min(Math.max(bottom, top / 1e8), top / 100) });
   }
   spectrum.y.channel = { ...channel, unit: `${channel.unit}/√Hz` };
   spectrum.begin();
-  for (const [curve, name] of curves) spectrum.line(curve.hertz, curve.densities[index], colour(name), { width: 1.5 });
-  $("spectrum-off").hidden = !spectrumWhenOff;
+  for (const [curve, name] of curves) spectrum.line(curve.hertz, curve.density, colour(name), { width: 1.5 });
+  $("spectrum-off").hidden = !off;
   $("spectrum-on").hidden = !present;
-  write($("spectrum-on"), view.paused ? "paused" : "control on");
+  write($("spectrum-on"), view.paused ? "paused" : view.on ? "control on" : "as in the traces");
+  const tones = (view.on ? present : present ?? off)?.tones ?? [];
+  write($("tones"), tones.length ? `Tones, RMS: ${tones.join(", ")}` : "");
+}
+
+// Where the coherence is low, a curve is grey.
+function showBode() {
+  const wasHidden = $("bode").hidden;
+  $("bode").hidden = !view.bode;
+  if (!view.bode) return;
+  if (wasHidden && view.sender === sender) $("bode").scrollIntoView({ block: "nearest" });
+  const { hertz, gains, phases, sensitivity, sure, margins, outdated } = view.bode;
+  const onlySure = values => values.map((value, row) => (sure[row] ? value : null));
+  write($("margins"), margins);
+  $("unsure").hidden = sure.every(Boolean);
+  $("bode-outdated").hidden = !outdated;
+  $("bode").classList.toggle("outdated", outdated);
+  for (const [plot, curves, critical] of [[bode[0], [...gains, sensitivity], 0], [bode[1], phases, -180]]) {
+    Object.assign(plot.x, { low: hertz[0], high: hertz.at(-1) });
+    plot.y.fit(extent([...(sure.includes(true) ? curves.map(onlySure) : curves), [critical]]), 20);
+    plot.begin();
+    plot.rule(null, critical, "#566074", [6, 4]);
+    for (const curve of curves) {
+      plot.line(hertz, curve, colour("off"));
+      plot.line(hertz, onlySure(curve), colour(curve === sensitivity ? "error" : "sensor"), { width: 2 });
+    }
+  }
 }
 
 // The whole page
@@ -318,12 +389,13 @@ function tell(text, hasFailed) {
 
 function showTuning() {
   const list = $("tuning-lines"), lines = view.tuning_lines;
-  $("tuning").hidden = view.tuning === null;
-  $("tuning").value = view.tuning ?? 0;
+  Object.assign($("progress"), { hidden: !view.job, value: view.progress });
   if (list.textContent === lines.join("")) return;
+  const isFollowed = view.job || list.textContent;
   list.replaceChildren();
   for (const line of lines) add(list, "li", { textContent: line });
-  list.lastChild?.scrollIntoView({ block: "nearest" });
+  const side = document.querySelector("aside");
+  if (isFollowed) side.scrollTop = side.scrollHeight;
 }
 
 function showLock() {
@@ -336,7 +408,7 @@ function show(newest) {
   showState(view.state, view.detail);
   showStale(view.stale, view.state === "no link");
   const message = `${view.orders} ${view.message}`;
-  if (message !== lastMessage) tell(view.message, view.failed);
+  if (message !== lastMessage && view.sender === sender) tell(view.message, view.failed);
   lastMessage = message;
   showControls();
   showTuning();
@@ -352,6 +424,7 @@ function show(newest) {
   showTraces(columns, gaps);
   showPortrait(columns, gaps);
   showSpectrum();
+  showBode();
 }
 
 $("stop").onclick = stop;
