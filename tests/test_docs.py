@@ -34,6 +34,8 @@ FILES = {
     "train.csv": LOGS / "set_wait_read_white.csv",
     "test.csv": LOGS / "set_wait_read.csv",
     "scope.csv": LOGS / "noisy.csv",
+    "sweep.csv": LOGS / "response_db.csv",
+    "noise.csv": LOGS / "noise_spectrum.csv",
     "runs.mat": LOGS / "two_sets.mat",
     "models/double-scroll.model.yaml": REFERENCE_MODEL,
 }

@@ -1,6 +1,7 @@
 """Checking what the public functions are given."""
 
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,7 @@ def _dynamics_of(design: Design, plant: Twin | System) -> Dynamics:
     if isinstance(plant, Twin):
         return identification.dynamics_for(plant, design)
     if is_system(plant):
-        return system_dynamics(design, plant)
+        return replace(system_dynamics(design, plant), is_linear=True)
     raise InputError(
         "plant must be a function f(t, state, inputs), a linear system of python-control or scipy.signal, "
         "or a twin, such as identify(...).twin"

@@ -38,6 +38,12 @@ from codesign.workers import one_linear_algebra_thread
 
 #: A target may pass the tasks' range by this share of it before the automatic design is tuned for it too.
 _BEYOND = 0.1
+#: An assumed load's RMS as a share of each actuator's reach, and its cutoff in cycles an update.
+_LOAD = 0.04, 3e-4
+_ASSUMED_LOAD = (
+    "Nothing disturbs this plant, so the design assumes a slow drift of the load; describe the real ones "
+    "under 'disturbances'."
+)
 
 
 def train(
@@ -64,11 +70,11 @@ def train(
         Source(design, recordings, dynamics, seed, twin, response),
         designers.runs_trials(design),
     )
-    problem = Problem(
-        within_slew(_asking_for(design, task) if is_searched else design),
-        source,
-        progress or (lambda _: None),
-    )
+    assumes_load = is_searched and _says_nothing_of_loads(source)
+    tried = _asking_for(design, task) if is_searched else design
+    tried = _with_a_drifting_load(tried) if assumes_load else tried
+    problem = Problem(within_slew(tried), source, progress or (lambda _: None))
+    problem.notes += [_ASSUMED_LOAD] * assumes_load
 
     def kept(key: Callable[[Design, int], str], make: Callable[[], Model]) -> Model:
         """A search is made only once. But a function's code cannot be told from another's."""
@@ -117,6 +123,25 @@ def _asking_for(design: Design, task: str | None) -> Design:
             return design
     name = next(f"file{n}" for n in count() if f"file{n}" not in design.tasks)
     return design.with_settings({f"tasks.{name}": {"file": str(Path(task).resolve())}})
+
+
+def _says_nothing_of_loads(source: Source) -> bool:
+    """A linear plant with no disturbance. Held still, it would do best with no feedback at all."""
+    design, plant = source.design, source.design.plant
+    if design.disturbances or source.is_learned:
+        return False
+    if source.dynamics:
+        return source.dynamics.is_linear
+    is_plain = plant and plant.transfer and not (plant.equations or plant.define)
+    is_measured = any(sensor.measures for sensor in design.sensors.values())
+    return bool(is_plain) and not is_measured and not np.any(asked(design).speeds)
+
+
+def _with_a_drifting_load(design: Design) -> Design:
+    share, cycles = _LOAD
+    drift = {"cutoff": cycles / design.timing.update, "order": 2}
+    loads = [drift | {"noise": share * np.ptp(each.reach), "actuator": name} for name, each in design.actuators.items()]
+    return design.with_settings({"disturbances": {"assumed_load": loads}})
 
 
 def _at_the_stated_gain(model: Model) -> Model:

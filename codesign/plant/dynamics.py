@@ -68,6 +68,8 @@ class Dynamics:
     source_in_lanes: str = ""
     #: Whether several threads may call its functions at once.
     thread_safe: bool = True
+    #: Whether it was given as a linear system, in which nothing changes with time.
+    is_linear: bool = False
 
     @property
     def is_twin(self) -> bool:

@@ -37,15 +37,26 @@ def model():
     return codesign.train(design_of(DESIGN), plant=control.frd(sweep(), 2 * np.pi * HERTZ))
 
 
-def test_a_drift_below_two_resonances_is_taken_out_of_the_true_plant(model):
+def left_of_a_drift(model):
+    """Of one at a thirtieth of the first resonance, on the true plant."""
     plant, controller = control.ss(PLANT).sample(PERIOD), codesign.Controller(model)
     drift, state, errors = 0.3 * np.sin(2 * np.pi * 1e3 / 30 * PERIOD * np.arange(4500)), np.zeros(4), []
     for update, moved in enumerate(drift):
         errors.append(plant.C[0] @ state + moved)
         state = plant.A @ state + plant.B @ controller.step([errors[-1]], [0.0], update > 12)
-    assert np.std(errors[1500:]) < 0.005 * drift.std()
+    return np.std(errors[1500:]) / drift.std()
+
+
+def test_a_drift_below_two_resonances_is_taken_out(model):
+    assert left_of_a_drift(model) < 0.005
     assert not model.training.warnings
     assert any("assume a slow drift" in note for note in model.training.notes)
+
+
+def test_so_it_is_where_the_plant_is_a_system_that_nothing_disturbs():
+    model = codesign.train(design_of(DESIGN), plant=PLANT)
+    assert left_of_a_drift(model) < 0.005
+    assert "assumes a slow drift" in model.training.notes[0] and not model.design.disturbances
 
 
 def test_the_margins_are_those_of_the_true_loop(model):

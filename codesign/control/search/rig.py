@@ -76,7 +76,7 @@ class Rig:
 
     @property
     def is_twin(self) -> bool:
-        return self.plants[0].discrete
+        return self.plants[0].is_twin
 
     @property
     def name(self) -> str:
