@@ -140,7 +140,10 @@ def _says_nothing_of_loads(source: Source) -> bool:
 def _with_a_drifting_load(design: Design) -> Design:
     share, cycles = _LOAD
     drift = {"cutoff": cycles / design.timing.update, "order": 2}
-    loads = [drift | {"noise": share * np.ptp(each.reach), "actuator": name} for name, each in design.actuators.items()]
+    loads = [
+        drift | {"noise": share * np.ptp(each.reach), "actuator": name}
+        for name, each in design.actuators.items()
+    ]
     return design.with_settings({"disturbances": {"assumed_load": loads}})
 
 
