@@ -73,7 +73,7 @@ class Constraints(NamedTuple):
     def on(self, design: Design) -> "Constraints":
         """Those that this design asks for."""
         if design.lock:
-            return Constraints()
+            return Constraints(follows_slew=any(each.slew for each in design.actuators.values()))
         barriers = {name: each for name, each in self.barriers.items() if design.sensors[name].limits}
         return self._replace(barriers=barriers, governor=self.governor if self.slow_steps(design) else None)
 
@@ -113,6 +113,15 @@ def rate_limit(codes: float, span: int) -> RateLimit | None:
     if codes >= span:
         return None
     return RateLimit(max(math.floor(codes + 1e-9), 1), math.ceil((1 - 1e-9) / max(codes, 2.0**-30)))
+
+
+def step_limits(design: Design) -> dict[str, float]:
+    """The most by which each command changes in an update, on average."""
+    limits = dict.fromkeys(design.actuators, math.inf)
+    for name, each in design.actuators.items():
+        if rate := rate_limit(each.usable_rate * design.timing.update / abs(each.step), 2**each.bits):
+            limits[name] = rate.codes / rate.every * abs(each.step)
+    return limits
 
 
 def dwell_updates(design: Design, actuator: Actuator) -> int:

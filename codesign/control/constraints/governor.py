@@ -82,9 +82,13 @@ def with_governor(model: Model, rig: Rig, *, trims: bool) -> Model:
 
 
 class _Trials:
-    def __init__(self, model: Model, rig: Rig) -> None:
+    def __init__(self, model: Model, rig: Rig, *, with_levels: bool = False) -> None:
         # A relay's ripple is no overshoot, and rounding would hide what a small change does.
         self.design, self.rig = with_ideal_converters(model.design), rig
+        self.with_levels = with_levels
+        if with_levels:
+            stepped = {name: each for name, each in model.design.actuators.items() if each.levels}
+            self.design = self.design.model_copy(update={"actuators": {**self.design.actuators, **stepped}})
         self.law, self.start = (
             replace(model, design=self.design, constraints=Constraints()).law,
             min(latest_start(self.design), rig.patience),
@@ -208,7 +212,7 @@ class _Trials:
 
     def steps(self, own: Constraints, plant: Dynamics, table: np.ndarray) -> tuple[Trajectory, list[Step]]:
         targets, law = np.pad(table, ((self.start, 0), (0, 0)), "edge"), self.law.within(own)
-        scenario = Scenario(targets, self.start, [self.rig.seed, _STREAM], disturbances=False)
+        scenario = Scenario(targets, self.start, [self.rig.seed, _STREAM], disturbances=self.with_levels)
         run = Simulator(self.design, plant, scenario).run(FloatEngine(law), law.lookahead)
         return run, list(steps_in(self.design, targets, run.errors, self.start, law.lookahead))
 
@@ -222,7 +226,8 @@ class _Trials:
             for table in tables:
                 run, steps = self.steps(own, plant, table)
                 faults.append(1.0 if run.escaped else _fault(self.design, run.readings[self.start :], steps))
-                costs.append(_cost(run.errors[self.start :] / spans, steps))
+                squares = np.sum((run.errors[self.start :] / spans) ** 2)
+                costs.append(math.log(squares + 1e-12) + _tails(steps))
             if max(faults):
                 break
         return _Result(
@@ -230,32 +235,42 @@ class _Trials:
         )
 
 
-def _cost(errors: np.ndarray, steps: list[Step]) -> float:
+def _tails(steps: list[Step]) -> float:
+    """Beside the logarithm of a squared error, in which a step's start hides what is left at its end."""
     times = [
         2 * (step.rows.stop - step.rows.start) if step.settling is None else step.settling for step in steps
     ]
-    return (
-        math.log(np.sum(errors**2) + 1e-12)
-        + _SETTINGS.settling * math.log(1 + sum(times))
-        + 2 * _creep(steps)
-    )
-
-
-def _creep(steps: list[Step]) -> float:
-    """Beside the logarithm of an RMS error, in which a step's start hides what is left at its end."""
     left = max((step.left for step in steps[:-1]), default=0.0)
-    return _SETTINGS.creep * math.log1p(left / _SETTINGS.negligible)
+    creep = 2 * _SETTINGS.creep * math.log1p((left / _SETTINGS.negligible) ** 2)
+    return _SETTINGS.settling * math.log(1 + sum(times)) + creep
 
 
 def creep_on_the_tasks(model: Model, rig: Rig) -> float:
-    """For the choice among laws whose steps a limit slows."""
-    if not model.constraints.slow_steps(model.design):
+    """For the choice among laws whose steps a limit slows, or which may amplify a relay's ripple."""
+    design = model.design
+    if not has_costly_steps(model):
         return 0.0
-    trials = _Trials(model, rig)
-    return max(
-        (_creep(trials.steps(model.constraints, rig.plants[0], each)[1]) for each in trials.tasks),
-        default=0.0,
-    )
+    trials = _Trials(model, rig, with_levels=True)
+    runs = (trials.steps(model.constraints, rig.plants[0], each)[1] for each in trials.tasks)
+    return max((shortfall(design, steps) for steps in runs), default=0.0)
+
+
+def has_costly_steps(model: Model) -> bool:
+    """Whether an RMS error says too little of its steps."""
+    is_stepped = any(actuator.levels for actuator in model.design.actuators.values())
+    return is_stepped or model.constraints.slow_steps(model.design)
+
+
+def shortfall(design: Design, steps: list[Step]) -> float:
+    """What their overshoot and the large ones' tails are worth, beside the logarithm of an RMS error.
+
+    A relay's ripple is all that a small step's tail would show.
+    """
+    most = math.inf if (asked := design.controller.overshoot) is None else max(asked, NO_OVERSHOOT)
+    passed = max([0.0, *(step.overshoot - step.noise - most for step in steps)])
+    largest = max((abs(step.size) for step in steps), default=0.0)
+    large = [step for step in steps if abs(step.size) > largest / 2]
+    return _tails(large) / 2 + _SETTINGS.creep * math.log1p(passed / _SETTINGS.negligible)
 
 
 def _fault(design: Design, readings: np.ndarray, steps: list[Step]) -> float:

@@ -1,8 +1,11 @@
 """A live plant behind a board's programmable firmware, reached through its link alone."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from codesign.board import Board
+from codesign.control.live.limits import updates_to_rest
 from codesign.control.live.plant import ENDINGS
 from codesign.datapath.guard import faults
 from codesign.design import Design
@@ -18,7 +21,9 @@ class BoardPlant:
 
     def __init__(self, design: Design, link: Board, name: str) -> None:
         self.name, self.updates = name, 0
-        self.longest_trial = min(link.facts.capture_rows, link.facts.table_rows)
+        rows = min(link.facts.capture_rows, link.facts.table_rows)
+        self._to_rest = min(updates_to_rest(design), rows // 2)
+        self.longest_trial = rows - self._to_rest
         self._design, self._link = design, link
         self._fallback: Model | None = None
 
@@ -57,6 +62,11 @@ class BoardPlant:
 
     def _counted(self, trial: Trial, progress: Progress | None) -> Outcome:
         model = trial.model or trial.guard
+        if trial.model is None and trial.guard is not None and self._fallback is None and self._to_rest:
+            # The board rests between trials. The guard's model keeps the rates on the way there.
+            table = trial.excitation_table(self._design).take(range(trial.updates), axis=0, mode="wrap")
+            rests = np.tile([each.rest_value for each in self._design.actuators.values()], (self._to_rest, 1))
+            trial = replace(trial, updates=trial.updates + len(rests), excitation=np.vstack([table, rests]))
         self.updates += trial.updates  # If the link breaks, the trial goes on to its end.
         try:
             outcome = self._link.trial(model.design if model else self._design, trial, progress)

@@ -1,5 +1,6 @@
 """Keeping the plant's limits between and beside the controllers, which keep them by themselves."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from codesign.design import Design, Term
 from codesign.law import Model
-from codesign.law.constraints import Barrier, Constraints, dwell_updates, rate_limit
+from codesign.law.constraints import Barrier, Constraints, dwell_updates, rate_limit, step_limits
 from codesign.law.law import law_of
 from codesign.law.model import model_of
 
@@ -51,6 +52,15 @@ def is_slow_to_rest(design: Design) -> bool:
     return is_limited or any(each.max_rate or each.dwell for each in design.actuators.values())
 
 
+def updates_to_rest(design: Design) -> int:
+    """The most that a command needs, at its rate or after its dwell."""
+    steps, waits = step_limits(design), [0.0]
+    for name, each in design.actuators.items():
+        waits.append(abs(np.array(each.reach) - each.rest_value).max() / steps[name])
+        waits.append(3 * dwell_updates(design, each) if each.dwell else 0)  # It may still be owed a level.
+    return math.ceil(max(waits))
+
+
 def rooms_of(design: Design, first: Mapping[str, float]) -> dict[str, np.ndarray]:
     """By sensor, the readings that excitation may cause. A limit that the `first` is past is left out."""
     rooms = {}
@@ -68,7 +78,7 @@ def resting(model: Model) -> Model:
     """A law that wants the resting commands, behind this model's barriers and rates."""
     design, curves = model.design, {n: c for n, c in model.law.curves.items() if n in model.design.actuators}
     rests = [curves[n](a.rest_value) if n in curves else a.rest_value for n, a in design.actuators.items()]
-    law = law_of(design.with_settings({"guard": "off"}), [(Term(), np.array(rests))], curves=curves)
+    law = law_of(design.with_settings({"guard": "off"}), [(Term(), np.array(rests))], 0, curves=curves)
     return replace(model_of(law), constraints=model.constraints._replace(governor=None))
 
 

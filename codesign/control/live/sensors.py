@@ -75,7 +75,7 @@ def excitation_guard(design: Design, recordings: Sequence[Recording], strict: Se
         if name in strict
         and _SETTINGS.prompt_noise / 2 <= sensor.noise / abs(sensor.step) < _SETTINGS.prompt_noise
     }
-    law = law_of(design.with_settings(noises), [(Term(), middles)])
+    law = law_of(design.with_settings(noises), [(Term(), middles)], lookahead=0)
     return replace(model_of(law), reaction=Reaction({}, motions))
 
 

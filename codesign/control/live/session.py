@@ -151,6 +151,8 @@ class Session:
         trial = tuning_trial(slowing, np.zeros((_RESTING_TRIAL, len(self.design.controls))), None, np.inf)
         with suppress(InputError):  # It may not fit a board, which then rests at once.
             self.plant.check(slowing)
+            # Or else a board's fallback would take the plant back between these trials.
+            self.plant.hold(replace(trial, updates=1, targets=np.asarray(trial.targets)[:1]))
             while self.left >= trial.updates:
                 outcome = self.plant.run(trial)
                 if outcome.error is not None and outcome.ending is not Ending.REFUSED:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from codesign.control.live.limits import is_slow_to_rest
 from codesign.control.live.measurement import Measurement
 from codesign.control.live.plant import ENDINGS, tuning_trial, why_tripped
 from codesign.control.live.sensors import check_answers
@@ -136,6 +137,8 @@ class Supervisor:
         bound = self._allowed(0.0) + abs(now - self.home)
         if is_from_rest:  # By itself it may be on its way to anywhere that it was seen to go.
             bound = np.maximum(bound, self.bound + self._farthest_seen())
+        if is_from_rest and is_slow_to_rest(session.design):  # Or else a board would jump there afterwards.
+            self._hold(model, bound)
         length, before = min(self.short_trial, max(most, 4)), math.inf
         for count in range(max(most // length, 1)):
             run = session.steady(model, self.home, length, bound, self._trip_after)
