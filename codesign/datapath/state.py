@@ -40,7 +40,7 @@ class LinearState:
         )
         for register, row, constant in zip(self._registers, rows, state.b[:, 0], strict=True):
             used = [operand for operand, value in zip(operands, row, strict=True) if value]
-            own, fraction = self._weights(register, row[row != 0], used, loadable=loadable)
+            own, fraction = _weights(self._builder, register, row[row != 0], used, loadable=loadable)
             limits = register.low, register.high
             step = Sum(
                 name=f"step_{register.name}",
@@ -61,22 +61,8 @@ class LinearState:
 
     def rest_at(self, matrix: np.ndarray, readings: Sequence[Node], active: Node, resting: Node) -> None:
         """While resting, the state is `matrix` times 1 and the `readings`, and not zero. Call it last."""
-        builder = self._builder
-        for register, (constant, *row) in zip(self._registers, matrix, strict=True):
-            fields = {"limits": (register.low, register.high), "clips": True, **described_as(register)}
-            own, fraction = self._weights(register, np.array(row), readings, loadable=False)
-            start = Sum(
-                name=f"start_{register.name}",
-                addends=tuple(weighted(builder, own, readings, fraction)),
-                offset=round((constant / register.step + 0.5) * 2**fraction),
-                **{"shift": fraction, "gate": resting, **fields},
-            )
-            moved = Sum(
-                name=f"moved_{register.name}", addends=(Addend(register.inputs[0]),), gate=active, **fields
-            )
-            addends = Addend(builder.add(start)), Addend(builder.add(moved))
-            register.source = builder.add(Sum(name=f"next_{register.name}", addends=addends, **fields))
-            register.clear = None
+        for register, row in zip(self._registers, matrix, strict=True):
+            rest_at(self._builder, register, row, readings, (register.inputs[0], active), resting)
 
     def _register(self, number: int) -> Delay:
         word = Q(STATE_BITS)
@@ -98,18 +84,45 @@ class LinearState:
         )
         return self._builder.add(top)
 
-    def _weights(
-        self, register: Delay, values: np.ndarray, operands: Sequence[Node], *, loadable: bool
-    ) -> tuple[list[Weight], int]:
-        """And the fraction bits of their sum."""
-        builder, coefficients = self._builder, []
-        for value, operand in zip(values, operands, strict=True):
-            codes, meaning = value * operand.step / register.step, f"{operand.meaning} in {register.meaning}"
-            coefficient = Coefficient(f"w_{register.meaning}_{operand.name}", meaning, codes, abs(codes))
-            coefficients.append(with_headroom(coefficient, 0.0) if loadable else coefficient)
-        finest = [finest_fraction(each.reach, builder.weight_bits) for each in coefficients] or [0]
-        fraction = builder.choose(max(min(max(finest), min(finest) + _SPREAD, _FINEST), 0))
-        return make_weights(builder, coefficients, fraction, builder.weight_bits, loadable=loadable), fraction
+
+def _weights(
+    builder: Builder, register: Delay, values: np.ndarray, operands: Sequence[Node], *, loadable: bool
+) -> tuple[list[Weight], int]:
+    """And the fraction bits of their sum."""
+    coefficients = []
+    for value, operand in zip(values, operands, strict=True):
+        codes, meaning = value * operand.step / register.step, f"{operand.meaning} in {register.meaning}"
+        coefficient = Coefficient(f"w_{register.meaning}_{operand.name}", meaning, codes, abs(codes))
+        coefficients.append(with_headroom(coefficient, 0.0) if loadable else coefficient)
+    finest = [finest_fraction(each.reach, builder.weight_bits) for each in coefficients] or [0]
+    fraction = builder.choose(max(min(max(finest), min(finest) + _SPREAD, _FINEST), 0))
+    return make_weights(builder, coefficients, fraction, builder.weight_bits, loadable=loadable), fraction
+
+
+def rest_at(
+    builder: Builder,
+    register: Delay,
+    row: np.ndarray,
+    readings: Sequence[Node],
+    driven: tuple[Node, Node],
+    resting: Node,
+) -> None:
+    """The register's next value is `row` times 1 and the `readings` while `resting`.
+
+    `driven` is its next value otherwise, and the flag for that. With neither flag it is zero.
+    """
+    fields = {"limits": (register.low, register.high), "clips": True, **described_as(register)}
+    own, fraction = _weights(builder, register, row[1:], readings, loadable=False)
+    start = Sum(
+        name=f"start_{register.name}",
+        addends=tuple(weighted(builder, own, readings, fraction)),
+        offset=round((row[0] / register.step + 0.5) * 2**fraction),
+        **{"shift": fraction, "gate": resting, **fields},
+    )
+    moved = Sum(name=f"moved_{register.name}", addends=(Addend(driven[0]),), gate=driven[1], **fields)
+    addends = Addend(builder.add(start)), Addend(builder.add(moved))
+    register.source = builder.add(Sum(name=f"next_{register.name}", addends=addends, **fields))
+    register.clear = None
 
 
 def cut_off(builder: Builder, name: str, command: Node, wanted: Node, bits: int, gate: Node | None) -> Sum:

@@ -297,22 +297,50 @@ def resting_state(law: Law) -> np.ndarray | None:
     """
     if law.state is None or law.constraints.governor is None:
         return None
+    inputs = _at_steady_readings(law, law.state.inputs)
+    return np.linalg.solve((1 + _LEAK) * np.eye(len(law.state.a)) - law.state.a, law.state.b @ inputs)
+
+
+def resting_offsets(law: Law) -> np.ndarray | None:
+    """The offsets that a governed law keeps from its switch-on, with the columns of `resting_state`.
+
+    They are for steady readings, since one sample's noise or motion would stay in them as a load. None if
+    the law keeps none, or is not linear in steady readings; it then goes by that sample.
+    """
+    if law.handover != _LASTING:
+        return None
+    steady = _at_steady_readings(law, law.features)
+    for term, row in zip(law.features[1:], steady[1:], strict=True):
+        low, high = law.signals.get(term.factors[0].name, Signal(())).limits
+        if term.degree > 1 or (
+            np.isfinite([low, high]).any() and (row[1:].any() or not low <= row[0] <= high)
+        ):
+            return None
+    wanted, state = law.weights @ steady, resting_state(law)
+    wanted += law.state.c @ state if law.state else 0.0
+    return np.outer(list(_resting_commands(law).values()), steady[0]) - wanted
+
+
+def _resting_commands(law: Law) -> dict[str, float]:
+    return {n: a.zero + a.step * command_codes(law, n).rest for n, a in law.design.actuators.items()}
+
+
+def _at_steady_readings(law: Law, features: tuple[Term, ...]) -> np.ndarray:
+    """Each linear feature by 1 and the sensors, with targets at the readings and commands at rest."""
     design, centres = law.design, middles(law.design)
     units = np.eye(1 + len(design.sensors))
     values = {
         name: unit + centres[name] * units[0] for name, unit in zip(design.sensors, units[1:], strict=True)
     }
     values |= {target_of(name): values[name] for name in design.controls}
-    values |= {
-        n: (a.zero + a.step * command_codes(law, n).rest) * units[0] for n, a in design.actuators.items()
-    }
-    inputs = np.array([units[0] * (not term.factors) for term in law.state.inputs])
-    for row, term in zip(inputs, law.state.inputs, strict=True):
+    values |= {name: rest * units[0] for name, rest in _resting_commands(law).items()}
+    rows = np.array([units[0] * (not term.factors) for term in features])
+    for row, term in zip(rows, features, strict=True):
         if term.degree == 1:
             (factor,) = term.factors
             row += sum(weight * values[name] for (name, _), weight in law.parts_of(factor).items())
             row[0] += law.signals.get(factor.name, Signal(())).offset - law.centre(term)
-    return np.linalg.solve((1 + _LEAK) * np.eye(len(law.state.a)) - law.state.a, law.state.b @ inputs)
+    return rows
 
 
 def command_rate(law: Law, name: str) -> RateLimit | None:

@@ -1,7 +1,7 @@
 """A law's `Constraints` in floating point, with rates and levels, as a stretch of the float engine's memory:
 
 header | a row for each target | for each actuator | for each tap | for each barrier and actuator | levels |
-the resting state
+the resting state | the resting offsets
 """
 
 import math
@@ -11,10 +11,12 @@ import numpy as np
 
 from codesign.jit import kernel
 from codesign.law.constraints import dwell_updates
-from codesign.law.law import Law, command_codes, command_rate, resting_state
+from codesign.law.law import Law, command_codes, command_rate, resting_offsets, resting_state
 
 #: The header: the updates so far, and where the parts begin. With nothing to do it is one zero.
-(_IS_USED, _UPDATE, _TARGETS, _ACTUATORS, _TAPS, _WINDOWS, _LEVELS, _STARTS, _END, _HEADER) = range(10)
+(_IS_USED, _UPDATE, _TARGETS, _ACTUATORS, _TAPS, _WINDOWS, _LEVELS, _STARTS, _OFFSETS, _END, _HEADER) = range(
+    11
+)
 (_LOW, _HIGH, _SHARE, _SMOOTH, _RISE, _FALL, _HALF_SPAN, _GOVERNED, _GIVEN, _READING, _TARGET) = range(11)
 (_CODES, _EVERY, _LAST, _FIRST_LEVEL, _LEVEL_COUNT, _DWELL, _WAIT, _LEVEL, _OWED, _MOST, _ACTUATOR) = range(
     11
@@ -62,8 +64,8 @@ def after_reset(law: Law) -> np.ndarray:
             rises = (scale * weights.get(tap, 0.0) for tap in taps)
             windows.append([*places, scale * barrier.approach, *sorted(ends), *rises])
     rows = [(columns.index(tap.channel), tap.lag, 2.0**tap.shift, 0, 0) for tap in taps]
-    starts = np.zeros(0) if (start := resting_state(law)) is None else start
-    parts = [np.ravel(np.array(part, float)) for part in (targets, actuators, rows, windows, levels, starts)]
+    starts = [np.zeros(0) if each is None else each for each in (resting_state(law), resting_offsets(law))]
+    parts = [np.ravel(np.array(part, float)) for part in (targets, actuators, rows, windows, levels, *starts)]
     return np.concatenate([[1, 0], _HEADER + np.cumsum([0, *map(len, parts)]), *parts])
 
 
@@ -135,15 +137,17 @@ def issued(memory: Any, at: int, actuator: int, command: float, code: float, act
 
 
 @kernel
-def rest_state(memory: Any, at: int, state: int, features: int, sensors: int) -> None:
-    """Sets the law's linear state at `state`, from the sensors as it sees them at `features`."""
-    for number, row in enumerate(
-        range(at + int(memory[at + _STARTS]), at + int(memory[at + _END]), 1 + sensors)
-    ):
+def rest_state(memory: Any, at: int, state: int, offsets: int, features: int, sensors: int) -> None:
+    """Sets the law's linear `state` and its `offsets`, from the sensors as it sees them at `features`."""
+    first, middle = at + int(memory[at + _STARTS]), at + int(memory[at + _OFFSETS])
+    for row in range(first, at + int(memory[at + _END]), 1 + sensors):
         total = memory[row]
         for sensor in range(sensors):
             total += memory[row + 1 + sensor] * memory[features + sensor]
-        memory[state + number] = min(max(total, -1.0), 1.0)
+        if row < middle:
+            memory[state + (row - first) // (1 + sensors)] = min(max(total, -1.0), 1.0)
+        else:
+            memory[offsets + (row - middle) // (1 + sensors)] = total
 
 
 @kernel

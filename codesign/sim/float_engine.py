@@ -385,6 +385,6 @@ def _update(memory: Any, inputs: Any, outputs: Any) -> None:
         if turn == 0:
             move_linear_state(active)
     if memory[constraints] and not active:
-        rest_state(memory, constraints, linear, now, sensors)
+        rest_state(memory, constraints, linear, states + actuators, now, sensors)
     for actuator in range(actuators if learns else 0):
         learn(actuator)

@@ -125,6 +125,17 @@ def test_a_governed_law_starts_without_a_bump_wherever_the_plant_is():
     assert abs(np.array([controller.step([1.5, 0], 1.5) for _ in range(100)])).max() < 0.01
 
 
+@pytest.mark.parametrize("engine", ["fixed", "float"])
+def test_a_governed_law_keeps_nothing_of_a_noisy_reading_at_switch_on(engine):
+    model = model_with(*CASES["governor"])
+    derivative = zip([Term((Name("y", lag),)) for lag in (0, 1)], np.array([[-20.0], [20.0]]), strict=True)
+    model = replace(model, tuned=model.tuned.on(model.design, derivative))
+    readings = np.tile([1.0, 0.0], (60, 1))
+    readings[model.law.warm_up - 2, 0] += 0.05
+    commands = commands_of(model, engine, readings, np.ones((60, 1)), np.ones(60))
+    assert abs(commands[10:]).max() < 0.01
+
+
 def faults_on(readings):
     controller = codesign.Controller(model_with(LIMITED, Constraints({"x": BARRIER._replace(horizon=4)})))
     return [controller.step([0, x], 0) is None or controller.fault for x in readings]
