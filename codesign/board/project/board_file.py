@@ -18,7 +18,7 @@ from codesign.errors import InputError, suggest
 from codesign.export.conversion import Language
 from codesign.files import is_file
 from codesign.gateware.firmware.layout import Interfaces, Layout
-from codesign.gateware.firmware.panel import KEYS, LAMPS
+from codesign.gateware.firmware.panel import HOLD_PIN, KEYS, LAMPS, LOCK_PINS, LOCKED_PIN, LockPins
 from codesign.gateware.firmware.signals import Block
 
 FORMAT = 1
@@ -142,7 +142,7 @@ class BoardFile(Section):
     #: The firmware's signals that `wiring` must give pins, beside the keys. It may leave out `OPTIONAL` ones.
     INPUTS: ClassVar[tuple[str, ...]]
     OUTPUTS: ClassVar[tuple[str, ...]]
-    OPTIONAL: ClassVar[tuple[str, ...]] = LAMPS
+    OPTIONAL: ClassVar[tuple[str, ...]] = (*LAMPS, *LOCK_PINS)
     #: The bits of the operands of one of the FPGA's multipliers, the wider first.
     MULTIPLIER_BITS: ClassVar[tuple[int, int]] = (18, 18)
     #: How many of them the family's own blocks take.
@@ -168,8 +168,8 @@ class BoardFile(Section):
     ports: dict[PortName, PinGroup]
     wiring: dict[str, PinName]
     held_high: tuple[PinName, ...] = ()
-    #: The keys that are high, not low, while they are pressed.
-    inverted: tuple[Literal["reset_key_n", "stop_key_n"], ...] = ()
+    #: The keys that are high, not low, while they are pressed; and likewise a lock's hold.
+    inverted: tuple[Literal["reset_key_n", "stop_key_n", "lock_hold_n"], ...] = ()
     adc: Connector
     dac: Connector
 
@@ -239,7 +239,7 @@ class BoardFile(Section):
     @property
     def outputs(self) -> set[str]:
         """The ports that the FPGA drives."""
-        driven = (*self.OUTPUTS, *LAMPS)
+        driven = (*self.OUTPUTS, *LAMPS, LOCKED_PIN)
         return {pin.port for pin in self.pins if pin.signal in driven or pin.name in self.held_high}
 
     @property
@@ -250,7 +250,20 @@ class BoardFile(Section):
 
     def connections(self, ports: Iterable[str]) -> dict[str, str | None]:
         """What the top level joins to each port of the firmware: a pin, nothing, or a wire of that name."""
+        ports = [*ports, *(LOCK_PINS if self.has_lock_pins else ())]
         return {name: self.wiring.get(name, None if name in self.OPTIONAL else name) for name in ports}
+
+    @property
+    def has_lock_pins(self) -> bool:
+        return HOLD_PIN in self.wiring
+
+    def without_lock_pins(self) -> "BoardFile":
+        """Nor the ports that have no other use, so that those pins are left alone."""
+        wiring = {signal: name for signal, name in self.wiring.items() if signal not in LOCK_PINS}
+        used = {pin.port for pin in self.pins if pin.signal in wiring or pin.name in self.held_high}
+        spare = {pin.port for pin in self.pins if pin.signal in LOCK_PINS} - used
+        ports = {name: port for name, port in self.ports.items() if name not in spare}
+        return self.model_copy(update={"wiring": wiring, "ports": ports})
 
     def bus_width(self, signal: str) -> int:
         """A family with parallel converters wires a whole port to one signal."""
@@ -258,12 +271,14 @@ class BoardFile(Section):
 
     @model_validator(mode="after")
     def _is_wired(self) -> "BoardFile":
-        inputs, pins = (OSCILLATOR, *KEYS, *self.INPUTS), self.pins
-        signals = (*inputs, *self.OUTPUTS, *LAMPS)
+        inputs, pins = (OSCILLATOR, *KEYS, HOLD_PIN, *self.INPUTS), self.pins
+        signals = (*inputs, *self.OUTPUTS, *LAMPS, LOCKED_PIN)
         for signal in self.wiring.keys() - signals:
             raise InputError(f"wiring: the firmware has no '{signal}'; {suggest(signal, signals)}")
         if missing := [signal for signal in signals if signal not in (*self.wiring, *self.OPTIONAL)]:
             raise InputError(f"wiring: {', '.join(missing)} must be wired to a port; add it")
+        if self.has_lock_pins != (LOCKED_PIN in self.wiring):
+            raise InputError(f"wiring: {HOLD_PIN} and {LOCKED_PIN} go together; wire both, or neither")
         widths = {name: len(port.pins) for name, port in self.ports.items()} | {pin.name: 1 for pin in pins}
         used = [*self.wiring.items(), *(("held_high", name) for name in self.held_high)]
         for signal, name in used:
@@ -306,7 +321,11 @@ def load_board(design: Design) -> BoardFile:
     for key in _FAMILY_KEYS:
         if getattr(design.board, key) and key not in board.SETTINGS:
             raise design.error(f"board.{key}", f"the {board.name} has no such setting; remove it")
-    return board.adjusted(design)
+    return (board if design.lock else board.without_lock_pins()).adjusted(design)
+
+
+def pins_for_lock(layout: Layout) -> LockPins | None:
+    return LockPins() if layout.has_lock_pins else None
 
 
 def blocks_of_18_kbit(layout: Layout) -> int:

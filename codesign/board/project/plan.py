@@ -133,6 +133,7 @@ def plan_firmware(design: Design) -> Plan:
         ),
         capture_rows=0,
         table_rows=0,
+        has_lock_pins=board.has_lock_pins,
     )
     plan = Plan(design, board, layout)
     _check_period(plan, interfaces.least_update_clocks, "a converter's frame", "raise board.dac_clock")

@@ -23,6 +23,7 @@ def controller(clk: Wire, shared: Shared, row: Wire, core: Core, facts: Facts) -
     ports |= dict(zip(core.command_ports.values(), loop.commands, strict=True))
     if datapath.learned:
         ports |= {"freeze": settings.freeze, "restore": status.restoring}
+    ports |= vars(shared.lock) if shared.lock else {}
     targets = tuple(ports[port.name] for port in datapath.targets.values())
     dithers = tuple(ports[port.name] for port in datapath.dithers.values())
     target_rows, dithering = tuple(word(len(target)) for target in targets), flag()
@@ -112,6 +113,7 @@ def no_controller(clk: Wire, shared: Shared) -> Block:
     """In place of a core: never loaded, so control is never enabled."""
     status, loop = shared.status, shared.loop
     of_core = *loop.commands, loop.saturated, loop.fault_cause, loop.learned
+    of_core += (shared.lock.locked,) if shared.lock else ()
     unused = *of_core, *loop.expected, status.loaded, status.weights_check
 
     @always_comb

@@ -66,6 +66,8 @@ class Layout:
     table_rows: int
     core: Core | None = None
     processor: Processor | None = None
+    #: The design has a lock, and the board has pins for it.
+    has_lock_pins: bool = False
 
     @property
     def update_clocks(self) -> int:

@@ -1,17 +1,26 @@
-"""The keys and lamps."""
+"""The keys and lamps, and the pins of a lock."""
 
 from types import SimpleNamespace
 
 from myhdl import always, block
 
 from codesign.gateware.firmware.protocol import Trip
-from codesign.gateware.firmware.signals import Block, Wire, flag
+from codesign.gateware.firmware.signals import Block, LockSignals, Loop, Wire, flag
 
 #: In the order of `lamps`' ports.
 LAMPS = ("led_ready", "led_loaded", "led_running", "led_driving", "led_tripped")
 KEYS = ("reset_key_n", "stop_key_n")
+#: What MyHDL calls the members of `LockPins`, given as the port `lock`.
+HOLD_PIN, LOCKED_PIN = LOCK_PINS = ("lock_hold_n", "lock_locked")
 
 _NO_TRIP = int(Trip.NONE)
+
+
+class LockPins:
+    """`hold_n` is active low, so that a pull-up keeps it inactive with nothing connected."""
+
+    def __init__(self) -> None:
+        self.hold_n, self.locked = flag(True), flag()
 
 
 @block
@@ -28,6 +37,27 @@ def key(clk: Wire, rst: Wire, pin_n: Wire, pressed: Wire) -> Block:
         pressed.next = rst or metastable
 
     return synchronise
+
+
+@block
+def lock_pins(clk: Wire, rst: Wire, pins: LockPins, loop: Loop, core: LockSignals) -> Block:
+    """The core's `hold` follows its pin by three clocks, but stands still from `tick` to `done`.
+
+    The pin `locked` changes a clock after `done`, and is low whenever the actuators are at rest.
+    """
+    asked, busy = flag(), flag()
+
+    @always(clk.posedge)
+    def follow() -> None:
+        busy.next = (busy or loop.tick) and not loop.done and not loop.reset
+        if not busy and not loop.tick:
+            core.hold.next = asked
+        if loop.reset or not loop.live:
+            pins.locked.next = 0
+        elif loop.done:
+            pins.locked.next = core.locked
+
+    return follow, key(clk, rst, pins.hold_n, asked)
 
 
 @block

@@ -153,11 +153,18 @@ class Loop:
         self.learned = word(WORD_BITS)
 
 
+class LockSignals:
+    """The core's ports of these names."""
+
+    def __init__(self) -> None:
+        self.hold, self.locked = flag(), flag()
+
+
 class Shared:
     """The groups of signals that the blocks of the portable firmware share."""
 
-    def __init__(self, loop: Loop, facts: Facts) -> None:
-        self.loop, self.host = loop, Bus()
+    def __init__(self, loop: Loop, facts: Facts, lock: LockSignals | None = None) -> None:
+        self.loop, self.host, self.lock = loop, Bus(), lock
         self.settings = register_signals(Settings, facts.counts)
         self.setup = register_signals(Setup, facts.counts)
         self.status = register_signals(Status, facts.counts)

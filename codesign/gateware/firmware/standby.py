@@ -55,6 +55,9 @@ def two_cores(clk: Wire, shared: Shared, row: Wire, processor: Processor, facts:
         ],
         [leading_command(roles.leads, status.core, *both(port), out, c.rest) for port, out, c in commands],
         leading_command(roles.leads, status.core, *both("fault_cause"), loop.fault_cause, 0),
+        [leading_command(roles.leads, status.core, *both("locked"), shared.lock.locked, 0)]
+        if shared.lock
+        else [],
         rows_ahead(clk, loop.reset, row, settings.target_rows, *slots, address, phase, facts.table_rows),
         [
             targets_ahead(clk, shared, channel, address, phase, *each, facts.table_rows)
@@ -195,6 +198,7 @@ def core_in_slot(
 
     given = ports | {"clk": clk, "rst": loop.reset, "freeze": settings.freeze}
     given |= dict(zip(processor.names("sensors").values(), loop.readings, strict=True))
+    given |= {"hold": shared.lock.hold} if shared.lock else {}
     loading = ports["load"], ports["load_address"], ports["load_data"]
     return (
         compare,

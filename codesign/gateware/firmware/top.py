@@ -15,12 +15,13 @@ from codesign.gateware.firmware.layout import Layout
 from codesign.gateware.firmware.limiter import limiter, write_delay
 from codesign.gateware.firmware.link import host_link
 from codesign.gateware.firmware.memory import capture, loadable, row_counter
-from codesign.gateware.firmware.panel import key, lamps
+from codesign.gateware.firmware.panel import LockPins, key, lamps, lock_pins
 from codesign.gateware.firmware.protocol import WORD_BITS, Command, Space
 from codesign.gateware.firmware.registers import command, reader, register, restore_command
 from codesign.gateware.firmware.sequencer import sequencer
 from codesign.gateware.firmware.signals import (
     Block,
+    LockSignals,
     Loop,
     Shared,
     Stream,
@@ -48,15 +49,16 @@ def firmware(
     loop: Loop,
     stream: Stream,
     layout: Layout,
+    lock: LockPins | None = None,
 ) -> Block:
     """Record and control under a host's orders, and leave the actuators at rest at all other times.
 
     `rst` is synchronous, and must be high for the first four clocks after power-up. `loop.reset` follows
     it and the reset key. A board's DAC writers take `rst` alone, since they must go on to write the
-    resting codes. `keys` and `leds` are those of `panel`.
+    resting codes. `keys`, `leds` and `lock` are those of `panel`.
     """
     facts = layout.facts
-    shared = Shared(loop, facts)
+    shared = Shared(loop, facts, LockSignals() if lock else None)
     host, settings, setup, status = shared.host, shared.settings, shared.setup, shared.status
     stop_key, start, stop, end, ending, store = flag(), flag(), flag(), flag(), flag(), flag()
     wanted = words(facts.actuators, facts.dac_bits)
@@ -83,6 +85,7 @@ def firmware(
         key(clk, rst, keys[0], loop.reset),
         key(clk, rst, keys[1], stop_key),
         lamps(clk, status, *leds),
+        [lock_pins(clk, rst, lock, loop, shared.lock)] if lock else [],
         host_side(clk, stream, shared, store, layout),
         command(clk, loop.reset, host, int(Command.START), start),
         command(clk, loop.reset, host, int(Command.STOP), stop),

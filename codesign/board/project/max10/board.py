@@ -18,6 +18,7 @@ from codesign.board.project.board_file import (
     Memory,
     PinGroup,
     Simulation,
+    pins_for_lock,
 )
 from codesign.board.project.files import render
 from codesign.board.project.max10 import figures, flow, gateware, vendor_ip
@@ -109,7 +110,9 @@ class Max10(SerialBoard):
 
     @staticmethod
     def elaborate(layout: Layout) -> Block:
-        return gateware.max10_firmware(**signals_of(gateware.PORTS), layout=layout)
+        return gateware.max10_firmware(
+            **signals_of(gateware.PORTS), layout=layout, lock=pins_for_lock(layout)
+        )
 
     def top_level(self, plan: Firmware, language: Language) -> dict[str, str]:
         adc_signals, suffix = ADC_INPUTS | ADC_OUTPUTS, _SUFFIXES[language]

@@ -8,7 +8,7 @@ from myhdl import always, always_comb, block
 from codesign.board.project.serial_parts import SerialInterfaces
 from codesign.gateware.firmware.dac import dac_writer
 from codesign.gateware.firmware.layout import Layout
-from codesign.gateware.firmware.panel import KEYS, LAMPS
+from codesign.gateware.firmware.panel import KEYS, LAMPS, LockPins
 from codesign.gateware.firmware.sampling import countdown, divider, latch, silence
 from codesign.gateware.firmware.signals import Block, Loop, Stream, Wire, flag
 from codesign.gateware.firmware.top import firmware
@@ -63,13 +63,14 @@ def max10_firmware(
     adc_ask_2: Wire,
     adc_channel_2: Wire,
     layout: Layout,
+    lock: LockPins | None = None,
 ) -> Block:
     """All but Intel's PLL and ADC."""
     interfaces, loop, stream = cast(Max10Interfaces, layout.interfaces), Loop(layout.facts), Stream()
     leds = led_ready, led_loaded, led_running, led_driving, led_tripped
     dac_pins, rest = (dac_sclk, dac_sync_n, dac_data), layout.actuator_codes[0].rest
     return (
-        firmware(clk, rst, (reset_key_n, stop_key_n), leds, loop, stream, layout),
+        firmware(clk, rst, (reset_key_n, stop_key_n), leds, loop, stream, layout, lock),
         uart(clk, loop.reset, uart_rx, uart_tx, stream, interfaces.bit_clocks),
         adc_command(clk, rst, adc_ask_1, adc_channel_1, interfaces.adc_channels[0]),
         adc_command(clk, rst, adc_ask_2, adc_channel_2, interfaces.adc_channels[1]),

@@ -21,6 +21,8 @@ ports:                     # the pins of a vector start at index 0
   UART_RX: {pins: [E16], standard: 2.5 V, pull: up}
   UART_TX: {pins: [E15], standard: 2.5 V}
   UART_RESET_n: {pins: [D15], standard: 2.5 V}
+  HOLD_n: {pins: [Y17], standard: 3.3-V LVTTL, pull: up}           # GPIO[0]
+  IN_LOCK: {pins: [AA17], standard: 3.3-V LVTTL}                   # GPIO[1]
 
 wiring:                    # the port for each signal of the firmware
   oscillator: MAX10_CLK1_50
@@ -36,6 +38,8 @@ wiring:                    # the port for each signal of the firmware
   led_running: LEDR[2]
   led_driving: LEDR[4]
   led_tripped: LEDR[7]
+  lock_hold_n: HOLD_n      # these two only in a design with a lock
+  lock_locked: IN_LOCK
 held_high: [UART_RESET_n]  # every other unwired output is held low
 
 adc:

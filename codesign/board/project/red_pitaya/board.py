@@ -17,6 +17,7 @@ from codesign.board.project.board_file import (
     Simulation,
     blocks_of_18_kbit,
     like,
+    pins_for_lock,
 )
 from codesign.board.project.files import render
 from codesign.board.project.red_pitaya import flow, gateware, relay, remote
@@ -104,7 +105,9 @@ class RedPitaya(BoardFile):
 
     @staticmethod
     def elaborate(layout: Layout) -> Block:
-        return gateware.red_pitaya_firmware(**signals_of(gateware.PORTS), axi=Axi(), layout=layout)
+        return gateware.red_pitaya_firmware(
+            **signals_of(gateware.PORTS), axi=Axi(), layout=layout, lock=pins_for_lock(layout)
+        )
 
     def top_level(self, plan: Firmware, language: Language) -> dict[str, str]:
         connections = self.connections([*gateware.PORTS, *(f"axi_{n}" for n in AXI_INPUTS | AXI_OUTPUTS)])

@@ -7,7 +7,7 @@ from codesign.board.project.red_pitaya.correction import correct
 from codesign.board.project.red_pitaya.relay import BITS
 from codesign.gateware.firmware.controller import zero
 from codesign.gateware.firmware.layout import Layout
-from codesign.gateware.firmware.panel import KEYS, LAMPS
+from codesign.gateware.firmware.panel import KEYS, LAMPS, LockPins
 from codesign.gateware.firmware.sampling import countdown, divider
 from codesign.gateware.firmware.signals import Block, Loop, Stream, Wire, flag, word, words, wrapping
 from codesign.gateware.firmware.top import firmware
@@ -41,6 +41,7 @@ def red_pitaya_firmware(
     dac_code_2: Wire,
     axi: Axi,
     layout: Layout,
+    lock: LockPins | None = None,
 ) -> Block:
     """All but Xilinx's cells. The codes rise with the voltage; the top level inverts them."""
     loop, stream = Loop(layout.facts), Stream()
@@ -48,7 +49,7 @@ def red_pitaya_firmware(
     adcs, corrections = words(2, BITS), words(4, 32)
     ways = zip((adc_code_1, adc_code_2, *dacs), (*adcs, dac_code_1, dac_code_2), strict=True)
     return (
-        firmware(clk, rst, (reset_key_n, stop_key_n), leds, loop, stream, layout),
+        firmware(clk, rst, (reset_key_n, stop_key_n), leds, loop, stream, layout, lock),
         axi_link(clk, rst, axi, stream, corrections),
         [correct(clk, corrections[place], *way, keeps_ends=place < 2) for place, way in enumerate(ways)],
         averaging_sampler(clk, *adcs, loop, layout.conversions),

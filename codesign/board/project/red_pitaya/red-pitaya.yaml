@@ -22,6 +22,8 @@ ports:                     # the pins of a vector start at index 0
   dac_rst_o: {pins: [N15], standard: LVCMOS33}
   led_o: {pins: [F16, F17, G15, H15, K14, G14, J15, J14], standard: LVCMOS33}
   dio_p_i: {pins: [G17, H16], standard: LVCMOS33, pull: up}        # DIO0_P and DIO1_P: pins 3 and 5 of E1
+  hold_n_i: {pins: [J18], standard: LVCMOS33, pull: up}            # DIO2_P: pin 7 of E1
+  locked_o: {pins: [K17], standard: LVCMOS33}                      # DIO3_P: pin 9 of E1
 
 wiring:                    # the port for each signal of the firmware
   oscillator: adc_clk_i
@@ -39,6 +41,8 @@ wiring:                    # the port for each signal of the firmware
   led_running: led_o[2]
   led_driving: led_o[3]
   led_tripped: led_o[4]
+  lock_hold_n: hold_n_i    # these two only in a design with a lock
+  lock_locked: locked_o
 held_high: [adc_cdcs_o, "adc_clk_o[1]"]  # every other unwired output is held low
 
 adc:                       # an LTC2145-14

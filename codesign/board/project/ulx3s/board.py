@@ -20,6 +20,7 @@ from codesign.board.project.board_file import (
     Simulation,
     blocks_of_18_kbit,
     like,
+    pins_for_lock,
 )
 from codesign.board.project.files import render
 from codesign.board.project.serial_parts import SerialBoard, clocks_for
@@ -130,7 +131,9 @@ class Ulx3s(SerialBoard):
 
     @staticmethod
     def elaborate(layout: Layout) -> Block:
-        return gateware.ulx3s_firmware(**signals_of(gateware.PORTS), layout=layout)
+        return gateware.ulx3s_firmware(
+            **signals_of(gateware.PORTS), layout=layout, lock=pins_for_lock(layout)
+        )
 
     def top_level(self, plan: Firmware, language: Language) -> dict[str, str]:
         connections = self.connections(gateware.PORTS)

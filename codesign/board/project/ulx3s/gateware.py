@@ -9,7 +9,7 @@ from myhdl import always, always_comb, block, concat
 from codesign.board.project.serial_parts import SerialInterfaces
 from codesign.gateware.firmware.dac import dac_writer
 from codesign.gateware.firmware.layout import Layout
-from codesign.gateware.firmware.panel import KEYS, LAMPS
+from codesign.gateware.firmware.panel import KEYS, LAMPS, LockPins
 from codesign.gateware.firmware.sampling import countdown, divider
 from codesign.gateware.firmware.signals import Block, Loop, Stream, Wire, any_of, counter, flag, word
 from codesign.gateware.firmware.top import firmware
@@ -73,13 +73,14 @@ def ulx3s_firmware(
     led_driving: Wire,
     led_tripped: Wire,
     layout: Layout,
+    lock: LockPins | None = None,
 ) -> Block:
     """All but Lattice's PLL."""
     interfaces, loop, stream = cast(Ulx3sInterfaces, layout.interfaces), Loop(layout.facts), Stream()
     leds = led_ready, led_loaded, led_running, led_driving, led_tripped
     dacs = (dac_sclk_1, dac_sync_n_1, dac_data_1), (dac_sclk_2, dac_sync_n_2, dac_data_2)
     return (
-        firmware(clk, rst, (reset_key_n, stop_key_n), leds, loop, stream, layout),
+        firmware(clk, rst, (reset_key_n, stop_key_n), leds, loop, stream, layout, lock),
         uart(clk, loop.reset, uart_rx, uart_tx, stream, interfaces.bit_clocks),
         adc_reader(clk, rst, adc_cs_n, adc_sclk, (adc_data_1, adc_data_2), loop, interfaces.adc_frame),
         [

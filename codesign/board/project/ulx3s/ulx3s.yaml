@@ -22,6 +22,8 @@ ports:                     # the pins of a vector start at index 0. The ESP32's 
   ad1_data: {pins: [A9, A10], standard: LVCMOS33, pull: up}        # GP2, GP1: Pmod pins 2 and 3
   da3_first: {pins: [C4, A2, A4, A6], standard: LVCMOS33}          # GP10 to GP7: Pmod pins 1 to 4
   da3_second: {pins: [B4, B1, A5, B6], standard: LVCMOS33}         # GN10 to GN7
+  hold_n: {pins: [C8], standard: LVCMOS33, pull: up}               # GP5
+  in_lock: {pins: [C6], standard: LVCMOS33}                        # GP6
 
 # Each GP pin with the GN pin beside it. `board.swap_rows: true` exchanges them.
 pairs: [[B9, C10], [A9, B10], [A10, A11], [B11, C11], [C4, B4], [A2, B1], [A4, A5], [A6, B6]]
@@ -47,6 +49,8 @@ wiring:                    # the port for each signal of the firmware. Each DA3'
   led_running: led[2]
   led_driving: led[3]
   led_tripped: led[4]
+  lock_hold_n: hold_n      # these two only in a design with a lock
+  lock_locked: in_lock
 inverted: [stop_key_n]     # this key is high when pressed
 
 adc:                       # two AD7476A, whose reference is their supply
