@@ -21,7 +21,7 @@ def term(name, lag=0):
     return Term((Name(name, lag),))
 
 
-def given_lock(settings=()):
+def given_lock(settings=(), **changes):
     """A PI on the slow actuator, and a lag on the fast one. It reads its own commands, as observers do."""
     design = load_design(DESIGN, settings)
     terms = [(term("error"), np.array([0, -0.25])), (term("error", 1), np.array([0, -0.05]))]
@@ -29,7 +29,7 @@ def given_lock(settings=()):
     law = law_of(design, terms, 1, integral=np.array([[0], [-0.002]]))
     lag = StateSpace(np.array([[0.99]]), np.array([[-0.001]]), np.array([[1.0], [0.0]]), np.zeros((2, 1)))
     lock = Lock(slope=1, threshold=0.12, rate=2e-4, reach=0.25, overrun=0.2, confirm=200, centres=(0.0, 0.0))
-    return model_of(replace(with_system(law, [term("error")], lag), lock=lock))
+    return model_of(replace(with_system(law, [term("error")], lag), lock=lock._replace(**changes)))
 
 
 class Cavity:

@@ -25,7 +25,7 @@ from codesign.datapath.inputs import add_inputs
 from codesign.datapath.lock import Locker
 from codesign.datapath.rates import Rates, learning_rates
 from codesign.datapath.repetition import Memory
-from codesign.datapath.state import LinearState, cut_off
+from codesign.datapath.state import LinearState, cut_off, rest_at
 from codesign.datapath.weights import (
     BIAS_BITS,
     BIAS_FRACTION,
@@ -38,7 +38,7 @@ from codesign.datapath.weights import (
 from codesign.design import Actuator, Design, Name, Term
 from codesign.fixed import finest_fraction
 from codesign.law import Model
-from codesign.law.law import Law, command_codes, resting_state, target_of
+from codesign.law.law import Law, command_codes, resting_offsets, resting_state, target_of
 from codesign.law.sections import full_scale
 
 #: The most fraction bits of an integral gain. They resolve a DAC step in a billion updates.
@@ -109,9 +109,11 @@ class _Assembly:
         # Commands are fed back before they exist, so features see a stand-in with the same bounds.
         self.stand_ins = {name: Node(name=name, low=c.low, high=c.high) for name, c in self.codes.items()}
         self.lock = law.lock and self.design.lock and Locker(self.builder, law, law.lock, self.design.lock)
+        #: A rate goes by these, since a lock shifts the command that the law reads back.
+        self.sent = dict(self.stand_ins)
         if self.lock:
-            swept = self.stand_ins[self.lock.swept]
-            swept.low, swept.high = self.lock.seen_limits
+            low, high = self.lock.seen_limits
+            self.stand_ins[self.lock.swept] = Node(name=self.lock.swept, low=low, high=high)
         self.true_targets = {name: self.latched[port] for name, port in self.targets.items()}
         self.limiter = Limiter(self.builder, law)
         governed = self.limiter.targets(self.true_targets, self.sensors)
@@ -154,7 +156,8 @@ class _Assembly:
         applied = {name: self._as_applied(name, actuator.command) for name, actuator in actuators.items()}
         lock_state = self.lock.state if self.lock else None
         seen = self._close_lock(self.lock, applied) if self.lock else applied
-        nodes = self._in_order(seen, [*commands.values(), fault, *filter(None, [lock_state])])
+        real = {self.sent[n]: applied[n] for n in applied} | {self.stand_ins[n]: seen[n] for n in seen}
+        nodes = self._in_order(real, [*commands.values(), fault, *filter(None, [lock_state])])
         ports = self.sensors, self.targets, self.dithers, self.flags
         formats = self.builder.finish()
         fed_back = (*self.fed_back, *self.limiter.registers)
@@ -186,11 +189,15 @@ class _Assembly:
         self.fed_back += state.words
         weights = state.close([*inputs, *self.cuts], self.idle, loadable=self.reloadable)
         if (start := resting_state(self.law)) is not None:
-            readings = [self.features.feature(Term((Name(name),))) for name in self.sensors]
             moving = Within(name="c_moving", meaning="a controller drives", conditions=((self.idle, 0, 0),))
             driven = self.builder.add(moving) if self.applied else self.active
-            state.rest_at(start, readings, driven, self.idle)
+            state.rest_at(start, self.readings, driven, self.idle)
         return weights
+
+    @property
+    def readings(self) -> list[Node]:
+        """As the law sees them."""
+        return [self.features.feature(Term((Name(name),))) for name in self.sensors]
 
     @cached_property
     def active(self) -> Node:
@@ -361,9 +368,7 @@ class _Assembly:
             return self.builder.add(Sum(**words, **total, **fields))
         wanted = Sum(name=f"wanted_{name}", meaning=f"{name} before its window", **total, **fields)
         fields |= words | _in_codes_of(self.design.actuators[name])
-        return self.limiter.within(
-            name, self.builder.add(wanted), self.stand_ins[name], self.features, fields
-        )
+        return self.limiter.within(name, self.builder.add(wanted), self.sent[name], self.features, fields)
 
     def _dac_code(self, name: str, command: Sum) -> Sum:
         if name not in self.law.curves:
@@ -398,7 +403,9 @@ class _Assembly:
             )
             parked = [self.lock.parked(name)] if self.lock else []
             total = {"addends": (Addend(builder.add(wanted)), *parked), **_in_codes_of(actuator)}
-        if handover:
+        if (offsets := resting_offsets(self.law)) is not None:
+            rest_at(builder, states[1], offsets[row], self.readings, (states[1], self.active), self.idle)
+        elif handover:
             flags = self.active, self.resting
             integrator.hand_over(builder, states[1], wanted, self.codes[name].rest, flags, handover, track)
         if track is not None and tracks:
@@ -469,9 +476,8 @@ class _Assembly:
         for address, weight in enumerate(dict.fromkeys(ordered + of_state)):
             weight.address = address
 
-    def _in_order(self, commands: dict[str, Sum], outputs: list[Sum]) -> tuple[Node, ...]:
-        """Put the commands in their stand-ins' places, drop what nothing uses, and put operands first."""
-        real = {self.stand_ins[name]: command for name, command in commands.items()}
+    def _in_order(self, real: dict[Node, Sum], outputs: list[Sum]) -> tuple[Node, ...]:
+        """Put the `real` commands in place of stand-ins, drop what nothing uses, and put operands first."""
         for node in self.builder.nodes:
             if isinstance(node, Sum):
                 node.addends = tuple(a._replace(node=real.get(a.node, a.node)) for a in node.addends)

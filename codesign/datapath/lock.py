@@ -115,7 +115,12 @@ class Locker:
         upward = self._register("upward", "the sweep goes up", 0, 1, initial=1)
         rising = self._within("rising", "the sweep goes up", _on(upward))
         step, turn = self._sweep(searching, rising)
-        catch = self._catch(error, rising, lit, searching, turn)
+        off = self._within("off", "nothing drives", _off(self._active), *([_off(track)] if track else []))
+        passing = [_on(lit), _on(searching)]
+        if self._lock.lag_bits:
+            catch = self._catch(error, self._moving_up(applied[self.swept], off), passing)
+        else:
+            catch = self._catch(error, rising, [*passing, _off(turn)])
         upward.source = self._sum("n_upward", "the other way", [Addend(upward, sign=-1)], offset=1)
         # A catch that fails has overshot, so the next search begins backward.
         upward.enable = self._sum("reverses", "the sweep reverses", [turn, catch], limits=(0, 1))
@@ -125,7 +130,6 @@ class Locker:
             else []
         )
         self._count(lit, [catch, *taken])
-        off = self._within("off", "nothing drives", _off(self._active), *([_off(track)] if track else []))
         self._move(applied, step, searching, off)
 
     def _conditions(self, readings: Mapping[str, Node]) -> list[Condition]:
@@ -162,17 +166,29 @@ class Locker:
         up = self._sum("up", "the sweep's step, if it goes up", [rate], gate=rising)
         return [Addend(up, 1), Addend(rate, sign=-1)], turn
 
-    def _catch(self, error: Node, rising: Node, lit: Node, searching: Node, turn: Node) -> Node:
+    def _moving_up(self, applied: Node, off: Node) -> Node:
+        """1 while the command is above a model of its actuator."""
+        held, bits = self._held[self.swept], self._lock.lag_bits
+        low, high = (end << held.fraction for end in self._actuators[self.swept].code_limits)
+        word = {"initial": held.initial, "fraction": held.fraction, "scale": held.scale, "zero": held.zero}
+        place = self._register("place", f"where {self.swept} has got to", low, high, **word)
+        parts = [Addend(applied, held.fraction), Addend(place, sign=-1)]
+        lead = self._sum("lead", "how far the command is above that", parts)
+        self._next(place, [place, Addend(lead, -bits)])
+        place.clear = off
+        return self._within("moving_up", f"{self.swept} moves up", (lead, 1 << bits, lead.high))
+
+    def _catch(self, error: Node, rising: Node, passing: Sequence[Condition]) -> Node:
         """1 as the error, having been on the near side, reaches zero."""
         sign = self._lock.slope * (1 if error.step * self._actuators[self.swept].step > 0 else -1)
-        up = self._sum("error_up", "the error, if the sweep goes up", [error], gate=rising)
+        up = self._sum("error_up", "the error, on the way up", [error], gate=rising)
         past = self._sum(
             "past", "the error, positive past the resonance", [Addend(up, 1, sign), Addend(error, 0, -sign)]
         )
         least = min(max(round(self._lock.threshold / abs(error.step)), 1), -past.low)
         near = self._within("near", "the resonance is just ahead", (past, past.low, -least))
         armed = self._register("armed", "the resonance was just ahead", 0, 1)
-        same = self._within("same", "it is the same pass", _on(lit), _on(searching), _off(turn))
+        same = self._within("same", "it is the same pass", *passing)
         self._next(armed, [armed, near], gate=same)
         return self._within("catch", "it is caught", _on(armed), _on(same), (past, 0, past.high))
 

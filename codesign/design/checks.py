@@ -334,6 +334,13 @@ def _check_guard(design: DesignFile) -> None:
         check_unit(("failures", name, "reads"), failure.reads, design.sensors[name].unit)
 
 
+_NOT_WITH_A_LOCK = {
+    "limits": "a lock's search must go wherever its actuators can; give those the limits instead",
+    "levels": "a lock needs commands far finer than its linewidth; leave this out",
+    "overshoot": "a lock makes no steps; leave this out",
+}
+
+
 def _check_lock(design: DesignFile) -> None:
     if (lock := design.lock) is None:
         return
@@ -346,10 +353,9 @@ def _check_lock(design: DesignFile) -> None:
         raise KeyProblem(("controller", "controls"), "a lock holds one error signal; list only that")
     if design.core.adapt:
         raise KeyProblem(("core", "adapt"), "a core with a lock cannot learn on the chip; leave out --adapt")
-    for key in design.constraint_keys:
-        raise KeyProblem(
-            tuple(key.split(".")), "the search for a lock cannot keep this; leave out one of them"
-        )
+    for *path, key in (each.split(".") for each in design.constraint_keys):
+        if key in _NOT_WITH_A_LOCK:
+            raise KeyProblem((*path, key), _NOT_WITH_A_LOCK[key])
 
 
 def _check_trip_error(design: DesignFile) -> None:

@@ -4,6 +4,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from codesign.design import Design
+from codesign.law.constraints import step_limits
 
 #: The law goes on for so many updates without the condition, so that noise does not interrupt it.
 GRACE = 4
@@ -15,6 +16,7 @@ GENTLE_BITS = 1
 CENTRING_BITS = 6
 #: A command holds at its mean over about 2**this updates, since its last value may be far out with noise.
 MEAN_BITS = 7
+MOST_LAG_BITS = 12
 #: In updates: the usual wait after a loss, and the most that any count may be.
 USUAL_WAIT, LONGEST_WAIT = 1000, 1 << 28
 
@@ -58,10 +60,15 @@ class Lock(NamedTuple):
     centres: tuple[float, ...]
     #: Where the first search begins. Left out, at rest.
     start: float | None = None
+    #: The swept actuator lags by about 2**this updates, and so runs on after the sweep has turned.
+    lag_bits: int = 0
 
     def rate_in(self, design: Design) -> float:
-        stated = design.lock and design.lock.rate
-        return stated * design.timing.update if stated else self.rate
+        """No faster than the swept command may change."""
+        if design.lock is None:
+            return self.rate
+        stated = design.lock.rate and design.lock.rate * design.timing.update
+        return min(stated or self.rate, step_limits(design)[design.lock.sweep])
 
 
 def wait_in(design: Design) -> int:

@@ -24,7 +24,7 @@ from codesign.law.curve import Curve
 from codesign.law.dependence import loop_settings
 from codesign.law.features import signals_used
 from codesign.law.law import LONGEST_HANDOVER, SPARE_INTEGRAL, Law, law_of, state_of, target_of
-from codesign.law.lock import LONGEST_WAIT, Lock
+from codesign.law.lock import LONGEST_WAIT, MOST_LAG_BITS, Lock
 from codesign.law.migration import from_format_2, law_from_correction
 from codesign.law.model import Model, Spread, Training, as_matrix, check_input_gain, within_preview
 from codesign.law.notes import Kind, Note
@@ -94,6 +94,7 @@ class _LockSection(Section):
     confirm: Annotated[Whole, between(1, LONGEST_WAIT)]
     centres: tuple[Number, ...]
     start: Number | None = None
+    lag_bits: Annotated[Whole, between(0, MOST_LAG_BITS)] = 0
 
 
 class _LawSection(Section):

@@ -4,6 +4,7 @@ Its memory is a header | a row for each actuator | a window for each sensor | th
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numba
@@ -11,7 +12,8 @@ import numpy as np
 
 from codesign.design.lock import LockSettings
 from codesign.jit import c_function, call_address, kernel
-from codesign.law.law import Law
+from codesign.law.constraints import Constraints
+from codesign.law.law import Law, command_rate
 from codesign.law.lock import CENTRING_BITS, GENTLE_BITS, GRACE, MEAN_BITS, WIDENING, Lock, LockState, wait_in
 from codesign.sim.engines import CompiledEngine
 from codesign.sim.float_engine import TARGET_BITS, FloatEngine, clamp, states_of
@@ -21,9 +23,10 @@ from codesign.sim.float_engine import TARGET_BITS, FloatEngine, clamp, states_of
 (_THRESHOLD, _FASTEST, _FIRST, _WIDEST, _OVERRUN, _WAIT, _CONFIRM, _WARM_UP, _LOOKAHEAD, _SAVED) = range(
     10, 20
 )
-(_UPDATE, _ENGAGED, _DARK, _AGE, _THAW, _ARMED, _WAY, _RATE, _REACH, _AHEAD, _BASE, _HEADER) = range(20, 32)
+(_LAG, _UPDATE, _ENGAGED, _DARK, _AGE, _THAW, _ARMED, _WAY, _RATE, _REACH, _AHEAD, _BASE) = range(20, 32)
+_PLACE, _HEADER = 32, 33
 #: An actuator's row, in codes.
-_LOW, _HIGH, _REST, _START, _CENTRE, _HELD, _WIDTH = range(7)
+_LOW, _HIGH, _REST, _START, _CENTRE, _HELD, _CODES, _EVERY, _LAST, _WIDTH = range(10)
 _SEARCHING, _HOLDING, _CATCHING, _LOCKED = map(int, list(LockState)[1:])
 
 
@@ -31,14 +34,17 @@ class FloatLockEngine(CompiledEngine):
     target_bits = TARGET_BITS
 
     def __init__(self, law: Law, lock: Lock, settings: LockSettings) -> None:
-        design, inner = law.design, FloatEngine(law)
+        # The rates are kept here, since they hold for the sweep too.
+        design, free = law.design, law.design.with_settings({"actuators.*.max_rate": None})
+        inner = FloatEngine(replace(law, design=free, constraints=Constraints()))
         (sensor,), swept = design.controls.values(), design.actuators[settings.sweep]
         rows: list[Any] = []
-        for each, centre in zip(design.actuators.values(), lock.centres, strict=True):
+        for (name, each), centre in zip(design.actuators.items(), lock.centres, strict=True):
             start = (
                 each.to_codes(lock.start) if each is swept and lock.start is not None else each.neutral_code
             )
             rows += [*each.code_limits, each.neutral_code, start, each.to_codes(centre), start]
+            rows += [*(command_rate(law, name) or (math.inf, 1)), each.neutral_code]
         windows = settings.windows(design.sensors)
         for name, adc in design.sensors.items():
             rows += sorted((end - adc.zero) / adc.step for end in windows.get(name, (-math.inf, math.inf)))
@@ -52,7 +58,7 @@ class FloatLockEngine(CompiledEngine):
             *(2.0 ** (sensor.bits - TARGET_BITS), 2 ** (sensor.bits - 1)),
             *(lock.slope * np.sign(sensor.step * swept.step), lock.threshold / abs(sensor.step)),
             *(distances * [1, 1, 2, 1] / abs(swept.step)),
-            *(wait_in(design), lock.confirm, law.warm_up, law.lookahead, saved),
+            *(wait_in(design), lock.confirm, law.warm_up, law.lookahead, saved, 2**lock.lag_bits),
         ]
         self.memory, self.address = np.zeros(first + len(inner.memory)), _update().address
         self.memory[:_UPDATE], self.memory[_HEADER : _HEADER + len(rows)] = header, rows
@@ -87,6 +93,9 @@ def _step(own: np.ndarray, law: np.ndarray, inputs: Any, outputs: Any) -> None:
             base, low, high = own[_BASE] * (row == swept), own[row + _LOW], own[row + _HIGH]
             if not acting:
                 low = high = min(max(np.floor(own[row + _HELD]), low), high) if active else own[row + _REST]
+            if active:
+                last, most = own[row + _LAST], 0.0 if own[_UPDATE] % own[row + _EVERY] else own[row + _CODES]
+                low, high = min(max(low, last - most), last + most), min(max(high, last - most), last + most)
             clamp(law, sensors + index, low - base, high - base)
         call_address(int(own[_LAW]), (law, inputs, outputs))
         for index in range(actuators):
@@ -94,6 +103,7 @@ def _step(own: np.ndarray, law: np.ndarray, inputs: Any, outputs: Any) -> None:
             outputs[index] = (
                 outputs[index] + int(own[_BASE]) * (row == swept) if active else int(own[row + _REST])
             )
+            own[row + _LAST] = outputs[index]
         for index in range(0 if acting else count):
             law[states + index] = own[saved + index]
 
@@ -102,10 +112,13 @@ def _step(own: np.ndarray, law: np.ndarray, inputs: Any, outputs: Any) -> None:
         way, at, ring = own[_WAY], own[swept + _HELD], int(own[_LOOKAHEAD]) + 1
         low, high = own[swept + _LOW] - own[_OVERRUN], own[swept + _HIGH] + own[_OVERRUN]
         target = own[windows + 2 * sensors + (int(own[_UPDATE]) + 1) % ring]
-        past = (inputs[int(own[_CONTROL])] - own[_MIDDLE] - target) * own[_SLOPE] * way
+        lags = own[_LAG] > 1
+        moving = (1 if outputs[int(own[_SWEPT])] > own[_PLACE] else -1) if lags else way
+        past = (inputs[int(own[_CONTROL])] - own[_MIDDLE] - target) * own[_SLOPE] * moving
         turns = own[_AHEAD] >= own[_REACH] or at == (high if way > 0 else low)
-        catches = lit and not turns and own[_ARMED] != 0 and past >= 0
-        own[_ARMED] = lit and not turns and (own[_ARMED] != 0 or past <= -own[_THRESHOLD])
+        passing = lit and (lags or not turns)
+        catches = passing and own[_ARMED] != 0 and past >= 0
+        own[_ARMED] = passing and (own[_ARMED] != 0 or past <= -own[_THRESHOLD])
         for row in range(_HEADER, windows, _WIDTH):
             own[row + _HELD] += (own[row + _CENTRE] - own[row + _HELD]) / 2**CENTRING_BITS
         own[swept + _HELD] = min(max(at + way * own[_RATE], low), high)
@@ -135,6 +148,8 @@ def _step(own: np.ndarray, law: np.ndarray, inputs: Any, outputs: Any) -> None:
             own[row + _HELD] += (outputs[index] - own[row + _HELD]) / 2**MEAN_BITS
         elif not active:
             own[row + _HELD] = own[row + _START]
+    own[_PLACE] += (outputs[int(own[_SWEPT])] - own[_PLACE]) / own[_LAG]
+    own[_PLACE] = own[_PLACE] if active else own[swept + _START]
     if not in_control:
         own[_BASE] = outputs[int(own[_SWEPT])] - own[swept + _CENTRE]
     own[_AGE] = min(own[_AGE] + acting, own[_CONFIRM]) if in_control and unbroken else 0

@@ -88,6 +88,22 @@ def test_tuning_finds_the_resonance_and_a_law_that_locks_by_itself():
     assert np.sqrt(np.mean(errors**2)) == pytest.approx(model.training.expected_rmse["hold"], rel=0.3)
 
 
+@pytest.mark.slow
+def test_tuning_keeps_a_piezos_rate_from_rest_to_rest():
+    cavity, calls = Cavity(-23), [np.zeros(2)]
+
+    def step(commands):
+        calls.append(commands)
+        return cavity.step(commands)
+
+    model = codesign.tune(load_design(DESIGN, {"actuators.piezo.max_rate": 2000}), step, budget=40_000)
+    loop = Loop(codesign.Controller(model), Cavity(40, seed=1)).lock()
+    assert model.training.warnings == ()
+    assert not calls[-1].any()
+    for commands in (calls, loop.commands):
+        assert abs(np.diff(np.array(commands)[:, 0])).max() <= 2000 * 4e-6
+
+
 def test_tuning_in_the_dark_stays_within_its_budget_and_rests():
     cavity, calls = Cavity(500), []
 

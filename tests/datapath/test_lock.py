@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -96,6 +94,27 @@ def test_the_stated_rate_is_that_of_the_sweep():
     assert abs(slow[100:] - slow[:-100]).max() / 100 == pytest.approx(100 * 4e-6, rel=0.01)
 
 
+RATES = {"actuators.piezo.max_rate": 100, "actuators.slow.max_rate": 40}
+
+
+def test_the_search_the_catch_and_the_law_keep_the_commands_rates():
+    loop = loop_on(-23, settings=RATES).lock()
+    loop.cavity.offset += 15
+    loop.run(2 * GRACE).lock()
+    fastest = abs(np.diff(loop.commands, axis=0)).max(axis=0) / 4e-6
+    assert (fastest <= [100, 40]).all()
+    assert fastest[1] > 35
+    assert abs(loop.cavity.detuning) < 0.3
+
+
+@pytest.mark.parametrize(("lag_bits", "is_caught"), [(0, False), (10, True)])
+def test_a_resonance_is_caught_while_the_actuator_runs_on_after_a_turn(lag_bits, is_caught):
+    loop = Loop(Controller(given_lock(lag_bits=lag_bits)), Cavity(-16.5))
+    loop.run(4000, lambda: loop.cavity.detuning > 0).run(5)
+    assert loop.commands[-10][1] < max(command[1] for command in loop.commands)
+    assert (loop.states[-1] == LockState.CATCHING) == is_caught
+
+
 def every_state(core):
     """Rows of inputs for a core with short waits: it turns, catches, locks, is held, and loses the lock."""
     design = core.model.design
@@ -108,9 +127,8 @@ def every_state(core):
 
 
 def brisk_core(**settings):
-    model = given_lock({"lock.wait": "12 us", **settings})
-    lock = model.law.lock._replace(rate=0.3, reach=0.5, confirm=3)
-    return build_core(replace(model, tuned=replace(model.law, lock=lock)))
+    settings |= {"lock.wait": "12 us", "actuators.*.max_rate": 1e5}
+    return build_core(given_lock(settings, rate=0.3, reach=0.5, confirm=3, lag_bits=1))
 
 
 def test_myhdl_verilog_vhdl_and_c_agree():
@@ -126,8 +144,10 @@ def test_the_programmable_core_agrees_and_has_the_locked_port():
     assert ports["locked"].any()
 
 
-def test_the_float_engine_takes_the_same_course():
-    model = given_lock({"disturbances.knock.at": "70 ms", "run.duration": "0.2 s", "run.control_on": 0})
+@pytest.mark.parametrize(("rates", "lag_bits"), [({}, 0), ({"actuators.*.max_rate": 300}, 10)])
+def test_the_float_engine_takes_the_same_course(rates, lag_bits):
+    settings = {"disturbances.knock.at": "70 ms", "run.duration": "0.2 s", "run.control_on": 0}
+    model = given_lock(settings | rates, lag_bits=lag_bits)
     fixed, exact = (simulate(model, engine=engine).score for engine in ("fast", "float"))
     assert fixed.stable
     assert fixed.lock.losses == exact.lock.losses == 1

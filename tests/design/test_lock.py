@@ -33,6 +33,8 @@ def test_the_condition_is_a_window_for_each_sensor(text, windows):
         ("lock.while", None, "while"),
         ("lock.sweep", "light", "is not an actuator"),
         ("controller.controls", ["error", "light"], "one error signal"),
+        ("sensors.light.limits", [0, 0.9], "give those the limits instead"),
+        ("actuators.slow.levels", [0, 1], "finer than its linewidth"),
         ("core.adapt", True, "leave out --adapt"),
     ],
 )

@@ -208,7 +208,7 @@ class FunctionPlant:
         """A controller that has passed its trial stays until the next, since a change would disturb that."""
         if trial.model is not None and not self._has_tripped:
             return replace(trial, targets=trial.target_table(self._design)[-1:], excitation=None)
-        if (fallback := self._fallback) is None or self._readings is None:
+        if (fallback := self._fallback) is None or self._readings is None or fallback.trip_error is None:
             return fallback
         levels = self._sensors.values(self._readings)[self._controlled]
         distance = abs(levels - fallback.target_table(self._design)[0])

@@ -25,6 +25,7 @@ def tuned_lock(
     seed: int,
     report: Reporter,
     hold: bool,
+    rests_soon: bool,
 ) -> tuple[Measurement, list[Measurement]]:
     """The best law, and all that held. It takes seconds, so one that is interrupted keeps nothing."""
     design = journal.design
@@ -35,6 +36,8 @@ def tuned_lock(
     procedure = Procedure(design, settings, plant, training.train, seed=seed, budget=budget, say=say)
     try:
         model = procedure.run(start and start.on(design))
+        if rests_soon or not hold:
+            procedure.wind_down()
         if not hold:
             plant.stop()
     except BaseException:

@@ -9,6 +9,7 @@ import numpy as np
 
 from codesign.control import training
 from codesign.control.assessment import assessed
+from codesign.control.constraints.governor import has_costly_steps, shortfall
 from codesign.control.live.excitation import excite
 from codesign.control.live.experiments import Experiments
 from codesign.control.live.explanation import concluded, outcome_of
@@ -27,6 +28,7 @@ from codesign.errors import CodesignError, InputError, ToolError
 from codesign.law import Model
 from codesign.learn.dead_time import dead_times
 from codesign.learn.twin import Twin
+from codesign.sim.steps import steps_in
 from codesign.sim.targets import target_table
 from codesign.workers import one_linear_algebra_thread
 
@@ -126,7 +128,15 @@ def tune(
     """
     if lock := journal.design.lock:
         kept, held = tuned_lock(
-            lock, plant, journal, budget=budget, start=start, seed=seed, report=report, hold=hold
+            lock,
+            plant,
+            journal,
+            budget=budget,
+            start=start,
+            seed=seed,
+            report=report,
+            hold=hold,
+            rests_soon=rests_soon,
         )
         return Tuned(replace(kept.model, design=design), kept, tuple(held), plant.updates, 0, plant.name)
     session = Session(plant, journal, budget, seed, report)
@@ -332,7 +342,7 @@ class _Rounds:
         session.say(f"Trying {name} on the plant")
         with suppress(OutOfBudgetError):
             self._experiments.measure(result, length)
-        advantage = result.advantage_over(before)
+        advantage = result.advantage_over(before) + _shortfall(before) - _shortfall(result)
         self._gain = advantage if result.tasks else math.inf
         # A task that trips every controller is beyond the plant, and no reason for caution.
         has_failed = not result.took_hold or set(result.trips) - set(before.trips if before else ())
@@ -355,6 +365,16 @@ class _Rounds:
             if recordings
             else 0
         )
+
+
+def _shortfall(result: Measurement | None) -> float:
+    """Where limits slow the steps, the least RMS error may be that of a loop which never settles."""
+    if result is None or not has_costly_steps(result.model):
+        return 0.0
+    design, lookahead = result.model.design, result.model.lookahead
+    runs = (list(steps_in(design, run.table, run.errors, 0, lookahead)) for run in result.tasks.values())
+    # A trial cuts its first step and its last one short.
+    return max((shortfall(design, steps[1:-1]) for steps in runs), default=0.0)
 
 
 def _nothing_held(tried: list[Measurement], warnings: list[str]) -> str:

@@ -22,8 +22,9 @@ from codesign.design.lock import LockSettings
 from codesign.errors import InputError
 from codesign.gateware.core import build_core
 from codesign.law import Model
+from codesign.law.constraints import Constraints, step_limits
 from codesign.law.law import Law, law_of, target_of
-from codesign.law.lock import GENTLE_BITS, Lock
+from codesign.law.lock import GENTLE_BITS, MOST_LAG_BITS, Lock
 from codesign.law.model import model_of
 from codesign.law.notes import Note, in_closed_loop
 from codesign.learn.state_space.search import Identified, identify
@@ -33,7 +34,7 @@ from codesign.linear.innovation import InnovationModel
 from codesign.linear.margins import worst_margins
 from codesign.plant import Dynamics
 from codesign.sim.float_engine import FloatEngine
-from codesign.sim.simulator import Scenario, Simulator, with_ideal_converters
+from codesign.sim.simulator import Scenario, Simulator, Trajectory, with_ideal_converters
 
 
 class _Settings(NamedTuple):
@@ -43,6 +44,10 @@ class _Settings(NamedTuple):
     #: A catch may take the error to this share of its peak, and a command to this share of its room.
     caught: float = 0.7
     room: float = 1.0
+    #: Where commands have rates, ever slower sweeps are tried: by this factor, so many times.
+    slower: tuple[float, int] = (0.7, 12)
+    #: The law is designed for so many times the rate of an actuator that lags for long.
+    eased: float = 30.0
     #: The sweep takes at least so many updates from the error's peak to zero.
     crossing: float = 8.0
     #: Seconds for the whole range. Nobody waits for a quicker sweep, and its catch is rougher.
@@ -121,12 +126,15 @@ def designed_model(site: Site, recordings: Sequence[Recording], train: Train, se
     if inner.controller.method == "pid":
         law = train(inner, recordings, seed=seed, twin=twin, assess=False).law
     else:
-        law = _observer(inner, models, recordings)
-    law = _centred(replace(law, handover=0, curves={}, repetition=None), site.level)
+        law = _observer(_eased(site, inner), models, recordings).on(inner)
+    law = _centred(
+        replace(law, handover=0, curves={}, repetition=None, constraints=Constraints()), site.level
+    )
     plant = twin_dynamics(twin)
     if not (loops := working_loops(build_core(model_of(law)), plant)):
         raise InputError(_NO_HOLD)
-    model, margins = _with_lock(site, law, _fastest_catch(site, law, plant), None), worst_margins(loops)
+    rate = _within_rates(site, law, plant, _fastest_catch(site, law, plant))
+    model, margins = _with_lock(site, law, rate, None), worst_margins(loops)
     build_core(model)  # It must fit the period.
     facts = replace(model.training, margins=margins, notes=(Note(_IN_LOCK),))
     warnings = *thin_margins(margins, inner), *unmet_margin(margins, inner)
@@ -188,6 +196,15 @@ def _observer(design: Design, models: Sequence[InnovationModel], recordings: Seq
     return as_law(best, synthesis, design)
 
 
+def _eased(site: Site, design: Design) -> Design:
+    """A long lag averages what a rate cuts off its command's noise. To keep to it would cost the centring."""
+    name = site.settings.sweep
+    if site.resonance.lag <= LONG_LAG or math.isinf(rate := design.actuators[name].usable_rate):
+        return design
+    keys = {f"actuators.{name}.max_rate": _SETTINGS.eased * rate, f"actuators.{name}.slew": None}
+    return design.with_settings(keys)
+
+
 def _in_lock(design: Design) -> Design:
     """The linear problem: the error alone, about the actuators' centres."""
     others = [f"sensors.{name}" for name in design.sensors if name not in design.controls]
@@ -208,18 +225,13 @@ def _in_lock(design: Design) -> Design:
 
 
 def _fastest_catch(site: Site, law: Law, plant: Dynamics) -> float:
-    """At a catch, the command leads its actuator by the rate times the lag. To the law that is a load."""
-    design, found = with_ideal_converters(law.design), site.resonance
-    law, updates = law.on(design), _SETTINGS.before + _SETTINGS.after
-    is_swept = np.array([name == site.settings.sweep for name in design.actuators])
-    step = np.outer(np.arange(updates) >= _SETTINGS.before, is_swept) * found.linear / 100
-    scenarios = (
-        Scenario(
-            np.full((updates, 1), site.level), 0, [0], sign * step, sensor_noise=False, disturbances=False
-        )
-        for sign in (1, -1)
+    """The sweep's rate, from the answer to a small catch."""
+    design, found = (
+        with_ideal_converters(law.design.with_settings({"actuators.*.max_rate": None})),
+        site.resonance,
     )
-    up, down = (Simulator(design, plant, each).run(FloatEngine(law), law.lookahead) for each in scenarios)
+    lead = found.linear / 100
+    up, down = (_caught(site, law.on(design), plant, sign * lead) for sign in (1, -1))
     if up.escaped or down.escaped:
         raise InputError(_NO_HOLD)
     rooms = [np.ptp(actuator.reach) / 2 for actuator in design.actuators.values()]
@@ -227,13 +239,38 @@ def _fastest_catch(site: Site, law: Law, plant: Dynamics) -> float:
         abs(up.errors - down.errors).max() / (_SETTINGS.caught * found.peak),
         *abs(up.commands - down.commands).max(axis=0) / rooms / _SETTINGS.room,
     ]
-    return float(2 * step.max() / max(shares) / (found.lag + 2))
+    return float(2 * lead / max(shares) / (found.lag + 2))
+
+
+def _within_rates(site: Site, law: Law, plant: Dynamics, fastest: float) -> float:
+    """A whole catch may meet the commands' rates, which a small one does not show."""
+    limits, (factor, tries) = step_limits(site.design), _SETTINGS.slower
+    if math.isinf(min(limits.values())):
+        return fastest
+    law = law.on(with_ideal_converters(law.design)).within(Constraints(follows_slew=True))
+    for rate in min(fastest, limits[site.settings.sweep]) * factor ** np.arange(tries):
+        run = _caught(site, law, plant, rate * (site.resonance.lag + 2))
+        if not run.escaped and abs(run.errors).max() < _SETTINGS.caught * site.resonance.peak:
+            return float(rate)
+    raise InputError("no law caught the resonance within the actuators' rates")
+
+
+def _caught(site: Site, law: Law, plant: Dynamics, lead: float) -> Trajectory:
+    """At a catch, the command leads its actuator by the rate times the lag. To the law that is a load."""
+    updates = _SETTINGS.before + _SETTINGS.after
+    is_swept = np.array([name == site.settings.sweep for name in law.design.actuators])
+    loads = np.outer(np.arange(updates) >= _SETTINGS.before, is_swept) * lead
+    scenario = Scenario(
+        np.full((updates, 1), site.level), 0, [0], loads, sensor_noise=False, disturbances=False
+    )
+    return Simulator(law.design, plant, scenario).run(FloatEngine(law), law.lookahead)
 
 
 def _with_lock(site: Site, law: Law, rate: float, start: float | None) -> Model:
     design, found = site.design, site.resonance
     (sensor,) = design.controls.values()
     quickest = np.ptp(design.actuators[site.settings.sweep].reach) * design.timing.update / _SETTINGS.quickest
+    quickest = min(quickest, step_limits(design)[site.settings.sweep])
     rate = float(min(rate, found.linear / _SETTINGS.crossing, quickest))
     threshold = np.clip(_SETTINGS.of_noise * sensor.noise_floor / found.peak, *_SETTINGS.thresholds)
     lock = Lock(
@@ -246,6 +283,7 @@ def _with_lock(site: Site, law: Law, rate: float, start: float | None) -> Model:
         confirm=max(round(found.width / rate * 2**GENTLE_BITS), _SETTINGS.least_confirm),
         centres=tuple(centres(design).values()),
         start=start,
+        lag_bits=min(round(math.log2(found.lag)), MOST_LAG_BITS) if found.lag > LONG_LAG else 0,
     )
     return model_of(replace(_centred(law.on(design), site.level), lock=lock))
 

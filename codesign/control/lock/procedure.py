@@ -17,6 +17,7 @@ from codesign.design import Design
 from codesign.design.lock import LockSettings, depth_within
 from codesign.errors import InputError, ToolError
 from codesign.law import Model
+from codesign.law.constraints import step_limits
 from codesign.law.notes import Note
 from codesign.regression import rms
 from codesign.sim.loop import Progress
@@ -50,6 +51,9 @@ class _Plan(NamedTuple):
     dither_limits: tuple[float, float] = (3e-4, 0.05)
     #: It has parts with these time constants.
     time_constants: tuple[float, ...] = (0.1, 20.0)
+    #: Its changes may take this share of a command's rate, with a time constant of up to so many updates.
+    of_rate: float = 0.5
+    slowest_dither: float = 500.0
     #: What a round records, and the most that it takes of what is left of the budget; and a measurement.
     recorded: int = 12_000
     of_budget: float = 0.6
@@ -141,6 +145,16 @@ class Procedure:
         self.held: list[Held] = []
         self.rows: list[Recording] = []
         self._stage, self._swept = "", list[Recording]()
+        self._rest = self._last = np.array([each.rest_value for each in design.actuators.values()])
+        self._steps = np.array(list(step_limits(design).values()))
+        #: The most updates that a command takes from rest or to it. Without a rate, none.
+        self._ramp = len(self._way(*np.array([each.reach for each in design.actuators.values()]).T))
+        if 4 * self._ramp > plant.longest_trial:
+            raise design.error(
+                "board.table_rows",
+                f"a command takes {self._ramp:,} updates to cross its range, and a sweep may have "
+                f"{plant.longest_trial:,}; raise this, or narrow that actuator's limits",
+            )
 
     def run(self, start: Model | None = None) -> Model:
         """The law that held best, which is left holding the plant. A `start` is tried before rough laws."""
@@ -173,15 +187,15 @@ class Procedure:
     def _catch(self, start: Model | None) -> bool:
         self._begin(f"Sweeping {self._settings.sweep} for the resonance")
         if self._holder:
+            self.wind_down()
             self._plant.stop()
             self._holder.clear()
             # A sweep reckons from rest.
             rest = self._design.actuators[self._settings.sweep].rest_value
             self.play(np.full(round(_PLAN.settling * self._site.resonance.lag) + 1, rest))
         self._swept = []
-        found = survey(
-            self._design, self._settings, self._level, self.play, self._plant.longest_trial, self._left / 2
-        )
+        most = self._plant.longest_trial - 2 * self._ramp
+        found = survey(self._design, self._settings, self._level, self.play, most, self._left / 2)
         self._site = Site(self._design, self._settings, self._level, found)
         self._begin("Catching it")
         crossovers = _PLAN.behind_lag if found.lag > LONG_LAG else _PLAN.crossovers
@@ -221,7 +235,8 @@ class Procedure:
 
     @property
     def _left(self) -> float:
-        return self._budget - self._plant.updates - 2  # A plant is also stepped to begin, and to rest.
+        # A plant is also stepped to begin, and to rest.
+        return self._budget - self._plant.updates - 2 - self._ramp
 
     def _outcome(self, model: Model | None, excitation: np.ndarray) -> Outcome:
         """It is cut to the longest trial that the plant takes."""
@@ -234,7 +249,18 @@ class Procedure:
             why = outcome.fault or outcome.error or outcome.ending.name.lower().replace("_", " ")
             raise ToolError(f"a trial for the lock ended early ({why}); mend that, and try again")
         self.rows.append(replace(outcome.trace.recording, source=self._stage, closed_loop=model is not None))
+        self._last = np.array([self.rows[-1].channels[name][-1] for name in self._design.actuators])
         return outcome
+
+    def _way(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """The commands after `start`, as fast as their rates allow. Without any rate there are none."""
+        return np.linspace(start, end, math.ceil(max(abs(end - start) / self._steps)) + 1)[1:]
+
+    def wind_down(self) -> None:
+        """Take the commands to rest within their rates. The budget keeps room for that."""
+        if len(rows := self._way(self._last, self._rest)):
+            self._plant.run(Trial(updates=len(rows), excitation=rows))
+            self._last = self._rest
 
     def _trial(self, model: Model, excitation: np.ndarray) -> Recording:
         return self._outcome(model, excitation).trace.recording
@@ -246,12 +272,13 @@ class Procedure:
     def play(self, commands: np.ndarray) -> dict[str, np.ndarray]:
         table = np.tile(list(centres(self._design).values()), (len(commands), 1))
         table[:, list(self._design.actuators).index(self._settings.sweep)] = commands
-        outcome = self._outcome(None, table)
+        # With a rate, each sweep is from rest to rest, since a board would jump there between its trials.
+        back = self._way(table[-1], self._rest)
+        outcome = self._outcome(None, np.vstack([self._way(self._rest, table[0]), table, back]))
         self._swept = [] if outcome.before is None else [*self._swept, outcome.before.recording]
         self._swept.append(outcome.trace.recording)
-        return {
-            name: np.concatenate([r.channels[name] for r in self._swept]) for name in self._design.channels
-        }
+        rows, parts = slice(-len(back) or None), [each.channels for each in self._swept]
+        return {name: np.concatenate([part[name] for part in parts])[rows] for name in self._design.channels}
 
     def _hold(self, model: Model) -> None:
         """Between trials too, since a board does not wait."""
@@ -270,7 +297,9 @@ class Procedure:
         """Run until a trial ends in lock. They grow longer, since on a board each begins a new search."""
         self._hold(model)
         lock, first = model.law.lock, self._plant.updates
-        patience = _PLAN.patience + (legs * lock.reach / lock.rate_in(self._design) if lock else 0)
+        patience = (
+            _PLAN.patience + self._ramp + (legs * lock.reach / lock.rate_in(self._design) if lock else 0)
+        )
         last = min(max(_PLAN.shortest, lock.confirm if lock else 0), self._plant.longest_trial)
         while (spent := self._plant.updates - first) < patience:
             recording = self._trial(model, np.zeros((max(last, spent // 2), len(self._design.actuators))))
@@ -304,7 +333,14 @@ class Procedure:
             scipy.signal.lfilter([np.sqrt(1 - p * p)], [1, -p], w, axis=0)
             for p, w in zip(poles, white, strict=True)
         ]
-        return np.sum(parts, axis=0) * sizes / np.sqrt(len(poles))
+        noise = np.sum(parts, axis=0) * sizes / np.sqrt(len(poles))
+        for column, size, step, draws in zip(
+            noise.T, sizes, _PLAN.of_rate * self._steps, white[0].T, strict=True
+        ):
+            if size > step:  # It would take all of the command's rate from the law, so it is slowed.
+                pole = 1 - max((step / size) ** 2 / 2, 1 / _PLAN.slowest_dither)
+                column[:] = scipy.signal.lfilter([step], [1, -pole], draws)
+        return noise
 
     def _dither_size(self, model: Model, spans: np.ndarray) -> float:
         """For the one actuator whose span is not given as zero."""

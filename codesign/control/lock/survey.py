@@ -1,5 +1,6 @@
 """What an open-loop sweep shows of a resonance."""
 
+import math
 from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import scipy  # Its submodules load at first use.
 from codesign.data.sheet import runs
 from codesign.design import Actuator, Design
 from codesign.design.lock import LockSettings, depth_within
+from codesign.law.constraints import step_limits
 
 
 class _Settings(NamedTuple):
@@ -75,6 +77,7 @@ def survey(
     actuator, leg = design.actuators[lock.sweep], min(_SETTINGS.leg, most // 3)
     (low, high), found = actuator.reach, None
     for _ in range(_SETTINGS.tries):
+        leg = max(leg, math.ceil(_SETTINGS.beyond * (high - low) / step_limits(design)[lock.sweep]))
         leg = min(leg, _SETTINGS.longest_leg, most // 3)
         turns = np.interp(np.arange(3 * leg) / leg, [0, 0.5, 1.5, 2.5, 3], [0, 1, -1, 1, 0])
         channels = play(np.clip((low + high + (high - low) * _SETTINGS.beyond * turns) / 2, low, high))
@@ -111,7 +114,8 @@ def survey(
             ". A narrow line needs a slower sweep: narrow that actuator's limits, or raise board.table_rows"
         )
         raise design.error(key, why + hint * (leg > most // 3))
-    play(_approach(places[-1], found.short_of(actuator), found.lag, actuator.reach))
+    if math.isinf(min(step_limits(design).values())):  # Or else a sweep ends at rest.
+        play(_approach(places[-1], found.short_of(actuator), found.lag, actuator.reach))
     return found
 
 
