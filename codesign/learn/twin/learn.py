@@ -183,9 +183,13 @@ class _Learner:
         sensor, samples = fit.equation.sensor, self._samples(self.few)
         found = self._searched(OutputErrorFitter(samples, sensor, fit.sensor_noise))
         fitter = Fitter(samples, sensor)
-        other = fitter.improved(fitter.with_noise_fitted(fitter.evaluate(found.equation)), SEARCH.for_last)
+        free = fitter.with_noise_fitted(fitter.evaluate(found.equation))
+        other = fitter.improved(free, SEARCH.for_last)
         price = max(len(other.equation.terms) - len(fit.equation.terms), 1) * np.log(fitter.count)
-        return other if other.cost + price < fit.cost else fit
+        best = other if other.cost + price < fit.cost else fit
+        # Fitted one step ahead, the lags are pulled towards the drift's own. So a near tie goes to the run.
+        runs = [free_run_errors(self._twin({sensor: each}), self.pieces)[sensor] for each in (free, best)]
+        return free if runs[0] < runs[1] and free.cost < best.cost + 2 * price else best
 
     def _with_measured(self, current: FittedStructure, measured: tuple[str, ...]) -> FittedStructure:
         """A measured disturbance is filtered noise, and acts on the other sensors after a dead time."""

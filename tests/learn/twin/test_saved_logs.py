@@ -24,9 +24,9 @@ def gain_and_lags(twin):
 def test_a_step_under_a_drift_shows_both_lags():
     found = identified("step_two_lags.csv", inputs=["Q"], sensors=["T"])
     gain, (fast, slow) = gain_and_lags(found.twin)
-    assert (gain, slow) == (pytest.approx(0.7, rel=0.03), pytest.approx(140, rel=0.1))
-    assert fast == pytest.approx(20, rel=0.3)  # The drift leaves this one the least certain.
-    assert found.rmse("free_run") < 0.3
+    assert (gain, slow) == (pytest.approx(0.7, rel=0.01), pytest.approx(140, rel=0.03))
+    assert fast == pytest.approx(20, rel=0.1)  # The drift leaves this one the least certain.
+    assert found.rmse("free_run") < 0.25
 
 
 def test_a_frequency_of_nine_digits():
