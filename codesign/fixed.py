@@ -8,6 +8,7 @@ from fxpmath import Fxp
 from numpy.typing import ArrayLike
 
 from codesign.errors import InputError
+from codesign.units import digits_for
 
 
 class Q(NamedTuple):
@@ -54,7 +55,8 @@ class Q(NamedTuple):
         if self.scale != 1:
             text += f" * {self.scale:.6g}"
         if self.zero:
-            text += f" {'-' if self.zero < 0 else '+'} {abs(self.zero):.6g}"
+            digits = digits_for(self.zero, abs(self.scale), 6)
+            text += f" {'-' if self.zero < 0 else '+'} {abs(self.zero):.{digits}g}"
         return text
 
 

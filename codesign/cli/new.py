@@ -193,7 +193,8 @@ def _columns(table: "Table", log: "Log", roles: "Roles") -> tuple[list["Column"]
 
     def column(name: str) -> Column:
         values = np.concatenate([part.channels[name] for part in log.recordings])
-        return Column(name, values, "%" if name in table.in_percent else table.units[name])
+        unit, turn = "%" if name in table.in_percent else table.units[name], log.turns.get(name)
+        return Column(name, values, unit, turn, bool(turn and np.nanmin(table.channels[name]) < -turn / 20))
 
     return list(map(column, roles.inputs)), list(map(column, roles.sensors))
 

@@ -14,7 +14,7 @@ from codesign.control.designers import runs_trials
 from codesign.control.frequency.loop import measure_loop
 from codesign.control.frequency.measured import measured_loop
 from codesign.control.frequency.response import Approach
-from codesign.control.search.references import asked
+from codesign.control.search.references import asked, both_ways
 from codesign.control.search.rig import Rig, latest_start, settling
 from codesign.control.source import Source
 from codesign.design import Design
@@ -241,7 +241,9 @@ def small_signal_setup(core: Core, plant: Dynamics) -> tuple[Law, Approach]:
     """The core's law on ideal converters, and how it is brought to a working point."""
     design = core.model.design
     fixed = design.core.model_copy(update={"adapt": False})  # Learning is too slow to count in a margin.
-    law = replace(core.model, design=with_ideal_converters(design).model_copy(update={"core": fixed})).law
+    law = replace(
+        core.model, design=with_ideal_converters(both_ways(design)).model_copy(update={"core": fixed})
+    ).law
     approach = Approach(
         0 if plant.discrete else latest_start(design), 2 * settling(design), core.latency_clocks
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -109,8 +109,9 @@ class Source:
     @cached_property
     def plants(self) -> tuple[Dynamics, ...]:
         """The plant; or the twin, and then perturbed models that fit the recordings about as well."""
+        dynamics_of = partial(twin_dynamics, sensors=self.design.sensors.values())
         if self.response:
-            return tuple(map(twin_dynamics, [self.twin, *other_twins(self.twin)]))
+            return tuple(map(dynamics_of, [self.twin, *other_twins(self.twin)]))
         if self.recordings:
-            return tuple(map(twin_dynamics, perturbed_twins(self.twin, self.recordings)))
+            return tuple(map(dynamics_of, perturbed_twins(self.twin, self.recordings)))
         return (self.dynamics or plant_dynamics(self.design, drift=False),)

@@ -17,7 +17,7 @@ from codesign.control.designers.paper import smallest_model
 from codesign.control.lock.training import trained_lock
 from codesign.control.problem import Problem
 from codesign.control.search.finish import is_too_slow
-from codesign.control.search.references import asked
+from codesign.control.search.references import asked, both_ways
 from codesign.control.search.selection import chosen
 from codesign.control.source import Source
 from codesign.data import Recording
@@ -71,7 +71,7 @@ def train(
         designers.runs_trials(design),
     )
     assumes_load = is_searched and _says_nothing_of_loads(source)
-    tried = _asking_for(design, task) if is_searched else design
+    tried = both_ways(_asking_for(design, task)) if is_searched else design
     tried = _with_a_drifting_load(tried) if assumes_load else tried
     problem = Problem(within_slew(tried), source, progress or (lambda _: None))
     problem.notes += [_ASSUMED_LOAD] * assumes_load

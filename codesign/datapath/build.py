@@ -26,6 +26,7 @@ from codesign.datapath.lock import Locker
 from codesign.datapath.rates import Rates, learning_rates
 from codesign.datapath.repetition import Memory
 from codesign.datapath.state import LinearState, cut_off, rest_at
+from codesign.datapath.turns import Turns
 from codesign.datapath.weights import (
     BIAS_BITS,
     BIAS_FRACTION,
@@ -115,16 +116,19 @@ class _Assembly:
             low, high = self.lock.seen_limits
             self.stand_ins[self.lock.swept] = Node(name=self.lock.swept, low=low, high=high)
         self.true_targets = {name: self.latched[port] for name, port in self.targets.items()}
-        self.limiter = Limiter(self.builder, law)
-        governed = self.limiter.targets(self.true_targets, self.sensors)
+        turns = self.turns = Turns(self.builder, model, self.sensors, self.true_targets)
+        readings, self.limiter = self.sensors | turns.readings, Limiter(self.builder, turns.model.law)
+        governed = turns.targets | self.limiter.targets(self.true_targets | turns.targets, readings)
         self.true_targets |= governed
         self.memory = law.repetition and Memory(self.builder, law.repetition, {**self.targets, **governed})
         seen = self.memory.corrected if self.memory else self.true_targets
         targets = {target_of(name): word for name, word in seen.items()}
-        self.features = Features(self.builder, model, self.sensors | self.stand_ins | targets)
+        self.features = Features(self.builder, turns.model, readings | self.stand_ins | targets)
         self.fed_back: list[Node] = []
         #: What the limits take off each command, if the state reads that.
         self.cuts: list[Node] = []
+        #: By integrator: the command that it is part of, before its limits.
+        self.integrating: dict[Node, Node] = {}
         self.enable = self.latched[self.flags["enable"]]
         self.guard = Guard(self.builder, model, self.enable) if self.design.guard.enabled else None
 
@@ -156,11 +160,15 @@ class _Assembly:
         applied = {name: self._as_applied(name, actuator.command) for name, actuator in actuators.items()}
         lock_state = self.lock.state if self.lock else None
         seen = self._close_lock(self.lock, applied) if self.lock else applied
+        if self.turns.readings:
+            steady = {self.active: 1, self.features.age: self.features.age.high}
+            tracks = [self.latched[port] for name, port in self.flags.items() if name == "track"]
+            self.turns.close(self.integrating, steady | dict.fromkeys(tracks, 0))
         real = {self.sent[n]: applied[n] for n in applied} | {self.stand_ins[n]: seen[n] for n in seen}
         nodes = self._in_order(real, [*commands.values(), fault, *filter(None, [lock_state])])
         ports = self.sensors, self.targets, self.dithers, self.flags
         formats = self.builder.finish()
-        fed_back = (*self.fed_back, *self.limiter.registers)
+        fed_back = (*self.fed_back, *self.limiter.registers, *self.turns.counts)
         corrections = tuple(self.memory.played.values()) if self.memory else ()
         extras = learned, fed_back, self.applied, corrections
         return Datapath(self.model, nodes, *ports, commands, fault, formats, *extras, lock_state=lock_state)
@@ -388,6 +396,7 @@ class _Assembly:
             states.append(integrator.state(builder, f"b_{name}", meaning, actuator, handover.bit_length()))
         self.fed_back += states
         total["addends"] += tuple(Addend(state, total["shift"] - state.fraction) for state in states)
+        self.integrating |= {states[0]: Sum(name=name, **total)} if self.law.integral[row].any() else {}
         track = self.latched[self.flags["track"]] if self.applied and not self.lock else None
         tracks, tracking = track is not None and self.law.integral[row].any(), None
         mends = self.law.state is not None and self.law.state.windup is not None

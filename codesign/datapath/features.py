@@ -13,6 +13,7 @@ from codesign.design import Name, Signal, Term
 from codesign.fixed import Q, finest_fraction, quantise, shifted, signed_bits
 from codesign.law import Model
 from codesign.law.law import command_codes, middles, target_of
+from codesign.units import digits_for
 
 #: A word is sized for the full range of the ports while that leaves this many bits to the range seen in
 #: training. Otherwise it is narrowed and saturates, which costs a clock.
@@ -214,7 +215,7 @@ class Features:
         shift = max(shift - self._narrowing(peak, scale * 2.0 ** (shift - fraction)), 0)
         node = Sum(
             name=name,
-            meaning=f"{signal:.6g}",
+            meaning=f"{signal:.{digits_for(signal.offset, abs(scale), 6)}g}",
             addends=addends,
             offset=offset,
             slack=abs(offset - exact_offset),

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from codesign.design.fields import Hertz, Number, Positive, Quantity, Seconds, Section, Whole, between
 from codesign.errors import InputError
@@ -97,6 +97,34 @@ class Sensor(Converter):
     filter: Hertz | None = None
     #: The controller keeps the variable within these, whether or not it is controlled.
     limits: tuple[Quantity, Quantity] | None = None
+    #: Whether it is an angle or a counter, whose range is one turn.
+    wraps: bool = False
+
+    @model_validator(mode="after")
+    def _has_limits_or_wraps(self) -> "Sensor":
+        if self.wraps and self.limits:
+            raise InputError("a sensor that wraps has no ends to keep within; remove 'limits', or 'wraps'")
+        return self
+
+    def nearest(self, values: ArrayLike, to: ArrayLike) -> np.ndarray:
+        """If it wraps, the same values on the turns that are nearest `to` others."""
+        values = np.asarray(values, float)
+        return values + self.span * np.round((to - values) / self.span) if self.wraps else values
+
+    def unwrapped(self, values: np.ndarray) -> np.ndarray:
+        return np.unwrap(values, period=self.span) if self.wraps else values
+
+    def to_codes(self, values: ArrayLike) -> np.ndarray:
+        if not self.wraps:
+            return super().to_codes(values)
+        return (np.floor((np.asarray(values, float) - self.zero) / self.step + 0.5) % 2**self.bits).astype(
+            int
+        )
+
+    @property
+    def rails(self) -> tuple[float, float]:
+        """The low and high value at which it clips."""
+        return (-math.inf, math.inf) if self.wraps else self.reach
 
     @property
     def bounds(self) -> tuple[float, float]:

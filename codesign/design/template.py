@@ -27,6 +27,9 @@ _LEAST_CODES, _ACTUATOR_BITS = 1024, (16, 24)
 #: A run is scored from this many response times on, or updates if that is later; and for this many updates.
 _SETTLING, _LEAST_SETTLING, _SCORED = 15, 2000, 14_000
 
+#: An angle whose whole path is under this many times its travel went one way, but for noise.
+_ONE_WAY = 1.1
+
 
 class Column(NamedTuple):
     """A recorded channel, in SI units. A `unit` of % has values from 0 to 1, and is written from 0 to 100."""
@@ -34,6 +37,10 @@ class Column(NamedTuple):
     name: str
     values: np.ndarray
     unit: str
+    #: Of a sensor that wraps, whose values are unwrapped.
+    turn: float | None = None
+    #: Whether it was read as negative, before that.
+    is_signed: bool = False
 
     def written(self, value: float, digits: int = 6) -> str:
         """A value as a design file has it."""
@@ -47,6 +54,18 @@ class Column(NamedTuple):
     def ends(self) -> tuple[str, str]:
         """The lowest and the highest value."""
         return self.written(self.values.min(), 9), self.written(self.values.max(), 9)
+
+    @property
+    def one_turn(self) -> tuple[float, float]:
+        """The range of a sensor that wraps: from zero, unless it was read as negative."""
+        turn = self.turn or 0.0
+        return (-turn / 2, turn / 2) if self.is_signed else (0.0, turn)
+
+    @property
+    def spins(self) -> bool:
+        """Whether it wraps, and only ever went one way."""
+        travel = np.ptp(self.values)
+        return bool(self.turn and travel > self.turn and abs(np.diff(self.values)).sum() < _ONE_WAY * travel)
 
     @property
     def is_relay(self) -> bool:
@@ -83,10 +102,13 @@ def design_for_recording(
 ) -> str:
     """A design with a recording's names and period, whose limits, excitation and tasks keep to its values."""
     controlled = [next(column for column in sensors if column.name == control) for control in controls]
-    response = max(_response_time(column.values) for column in controlled)
+    response = max(_response_time(np.diff(c.values) if c.turn else c.values) for c in controlled)
     target_cutoff = float(np.clip(_TARGET_CUTOFF / response, *_TARGET_BOUNDS))
     settled = max(_LEAST_SETTLING, _SETTLING * response)
-    centres, peaks = np.transpose([_target(column.values, len(controls)) for column in controlled])
+    centres, peaks = np.transpose(
+        [_angle_target(c, target_cutoff) if c.turn else _target(c.values, len(controls)) for c in controlled]
+    )
+    speeds = [f"{np.diff(column.values).mean() / update:.4g}*t" for column in controlled if column.spins]
     means, spreads = np.transpose([_excitation(column.values) for column in inputs])
     text = _render(
         name=name,
@@ -96,6 +118,7 @@ def design_for_recording(
         controls=controls,
         centres=_each(controlled, centres),
         peaks=_each(controlled, peaks),
+        ramps=f"[{', '.join(speeds)}]" if len(speeds) == len(controls) else None,
         means=_each(inputs, means),
         spreads=_each(inputs, spreads),
         **_timing(
@@ -184,6 +207,12 @@ def _target(values: np.ndarray, controls: int) -> tuple[float, float]:
     return centre, min((high - low) / 2, _OF_THE_WAY * room) / controls
 
 
+def _angle_target(column: Column, cutoff: float) -> tuple[float, float]:
+    """The centre, and a peak that asks for less speed than was recorded."""
+    low, high = column.one_turn
+    return (low + high) / 2, min((high - low) / 4, np.diff(column.values).std() / (2 * np.pi * cutoff))
+
+
 def _excitation(values: np.ndarray) -> tuple[float, float]:
     """The centre and RMS of noise that is like an input, and keeps three deviations from its ends."""
     low, high = values.min(), values.max()
@@ -206,6 +235,9 @@ def _guess(low: str, high: str) -> str:
 def _sensor(column: Column, *, is_disturbance: bool) -> _Channel:
     guess = _guess(*(column.written(end, 10) for end in _range(column.values)))
     keys = f"{guess}, bits: 12, recorded: [{', '.join(column.ends)}]"
+    if column.turn:
+        bits, guess = math.log2(column.turn), _guess(*(column.written(end, 10) for end in column.one_turn))
+        keys = f"{guess}, bits: {bits if bits.is_integer() and 4 <= bits <= 24 else 16:.0f}, wraps: true"
     return _Channel(column.name, keys, "a measured disturbance" if is_disturbance else "")
 
 
@@ -244,4 +276,4 @@ def _render(**values: Any) -> str:
         keep_trailing_newline=True,
     )
     environment.filters["yaml"] = _as_yaml
-    return environment.get_template("design.yaml.j2").render({"from_response": False} | values)
+    return environment.get_template("design.yaml.j2").render({"from_response": False, "ramps": None} | values)

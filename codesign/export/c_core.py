@@ -24,6 +24,7 @@ from codesign.gateware.description import MODULE, law_lines
 from codesign.gateware.formats import node_formats
 from codesign.gateware.statements import Lines, indented, plain
 from codesign.law.lock import STATE_CODES, LockState
+from codesign.units import digits_for
 
 HEADER, SOURCE = f"{MODULE}.h", f"{MODULE}.c"
 
@@ -184,7 +185,8 @@ class _Writer:
         for array, nodes in groups.items():
             for at, (name, node) in enumerate(nodes.items()):
                 word, codes = self.formats[node], f"for codes from {node.low} to {node.high}"
-                value = f"{word.zero:.9g} {'-' if word.step < 0 else '+'} {abs(word.step):.9g} * code"
+                zero = f"{word.zero:.{digits_for(word.zero, abs(word.scale), 9)}g}"
+                value = f"{zero} {'-' if word.step < 0 else '+'} {abs(word.step):.9g} * code"
                 lines.append(
                     _comment(
                         f"{array}[{at}]: {name} = ({value}) {channels[name].unit}".strip() + f", {codes}"

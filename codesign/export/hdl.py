@@ -74,7 +74,8 @@ def manifest(core: Core) -> dict[str, Any]:
 
     def port(name: str, converter: Converter, zero: float, step: float) -> dict[str, Any]:
         word = {"port": name, "bits": specs[name].bits, "signed": specs[name].signed}
-        return word | {"zero": zero, "step": step, "unit": converter.unit}
+        wraps = {"wraps": True} if getattr(converter, "wraps", False) else {}
+        return word | {"zero": zero, "step": step, "unit": converter.unit, **wraps}
 
     content: dict[str, Any] = {
         "format": MANIFEST_FORMAT,

@@ -15,6 +15,8 @@ from codesign.linear.system import StateSpace
 _SLOWEST = 1 - 1e-9
 #: The updates within which a step response has passed its peak.
 _RISING = 500
+#: The turns over which the core lets a sensor that wraps, and its target, range.
+_TURNS = 3
 
 
 def with_system(
@@ -87,9 +89,8 @@ def full_scale(law: Law, feature: Term) -> float:
     for factor in feature.factors:
         parts, signal = law.parts_of(factor).items(), law.signals.get(factor.name)
         level = sum(weight * centres[name] for (name, _), weight in parts) + (signal.offset if signal else 0)
-        spans = [
-            abs(w) * (channels.get(n) or channels[n.removesuffix("_target")]).span for (n, _), w in parts
-        ]
+        own = [(abs(w), channels.get(n) or channels[n.removesuffix("_target")]) for (n, _), w in parts]
+        spans = [w * each.span * (_TURNS if getattr(each, "wraps", False) else 1) for w, each in own]
         limit = max(map(abs, signal.limits)) if signal else np.inf
         peak *= min(abs(level - law.centre(feature)) + sum(spans) / 2, limit)
     return peak

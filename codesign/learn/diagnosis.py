@@ -101,7 +101,7 @@ def clipping(design: Design, recordings: Sequence[Recording]) -> list[str]:
         values = np.concatenate([recording.channels[name] for recording in recordings])
         levels, counts = np.unique(values, return_counts=True)
         clipped = {}
-        for end, beside, rail in ((0, slice(1, 6), sensor.reach[0]), (-1, slice(-6, -1), sensor.reach[1])):
+        for end, beside, rail in ((0, slice(1, 6), sensor.rails[0]), (-1, slice(-6, -1), sensor.rails[1])):
             piled = min(len(levels), counts[end]) > _LIMITS.pile
             piled = piled and counts[end] > _LIMITS.pile_ratio * counts[beside].max()
             if piled or abs(levels[end] - rail) < abs(sensor.step):

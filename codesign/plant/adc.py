@@ -1,4 +1,4 @@
-"""The ADC: its own sample clock, noise, quantisation and clipping. Its filter is a state of the ODE."""
+"""The ADC: its sample clock, noise, quantisation, and clipping or wrapping. Its filter is in the ODE."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -12,6 +12,8 @@ from codesign.plant.work import SAME_TIME
 
 #: A signal this many spans from the middle of its sensor's range has escaped.
 ESCAPE_SPANS = 5.0
+#: One that wraps may turn this often. An ideal converter, whose top code is beyond any real one's, counts on.
+_ESCAPE_TURNS, _REAL_TOP = 2.0**17, 2.0**24
 
 #: `code` is the last conversion, which an ADC that is slower than the loop repeats. From `fails_at` it goes
 #: from the `last` sound value to what it `reads`, or is frozen if that is no number.
@@ -19,7 +21,7 @@ ADC = np.dtype(
     [
         *((name, "f8") for name in ("zero", "step", "top", "noise", "rate", "sampled_at")),
         *((name, "f8") for name in ("fails_at", "reads", "lag", "last")),
-        ("code", "i8"),
+        *((name, "i8") for name in ("code", "wraps")),
     ]
 )
 _SOUND = math.inf, math.nan, 0.0, math.nan
@@ -28,9 +30,11 @@ _SOUND = math.inf, math.nan, 0.0, math.nan
 def adc_records(
     sensors: Iterable[Sensor], least_noise: Sequence[float] = (), held_noise: Sequence[float] = ()
 ) -> np.ndarray:
-    adcs = np.array(
-        [(s.zero, s.step, 2**s.bits - 1, s.noise, s.rate or 0.0, -math.inf, *_SOUND, 0) for s in sensors], ADC
-    )
+    rows = [
+        (s.zero, s.step, 2**s.bits - 1, s.noise, s.rate or 0.0, -math.inf, *_SOUND, 0, s.wraps)
+        for s in sensors
+    ]
+    adcs = np.array(rows, ADC)
     if len(held_noise):
         adcs["noise"] = np.hypot(
             least_noise, np.sqrt(np.maximum(adcs["noise"] ** 2 - np.square(held_noise), 0))
@@ -67,10 +71,14 @@ def convert(adc: Any, value: float, normal_draw: float, time: float) -> int:
         left = math.exp((adc.fails_at - time) / adc.lag) if adc.lag else 0.0
         value = adc.reads + left * (adc.last - adc.reads)
     code = np.floor((value + adc.noise * normal_draw - adc.zero) / adc.step + 0.5)
-    adc.code = int(min(max(code, 0.0), adc.top))
+    if not adc.wraps:
+        adc.code = int(min(max(code, 0.0), adc.top))
+    else:
+        adc.code = int(code) & int(adc.top) if adc.top < _REAL_TOP else int(code)
     return int(adc.code)
 
 
 @kernel_inline
 def has_escaped(adc: Any, value: float) -> bool:
-    return not abs((value - adc.zero) / (adc.step * (adc.top + 1)) - 0.5) <= ESCAPE_SPANS
+    spans = abs((value - adc.zero) / (adc.step * (adc.top + 1)) - 0.5)
+    return not spans <= (_ESCAPE_TURNS if adc.wraps else ESCAPE_SPANS)

@@ -98,7 +98,7 @@ def loop_sections(model: Model, points: Sequence[WorkingPoint], plant: str) -> l
 def point_name(levels: np.ndarray, design: Design) -> str:
     parts = []
     for level, (name, sensor) in zip(levels, design.controls.items(), strict=True):
-        parts.append(f"{name} = {show(level if abs(level) > 1e-9 * sensor.span else 0.0, sensor.unit, 4)}")
+        parts.append(f"{name} = {sensor.show(level if abs(level) > 1e-9 * sensor.span else 0.0, 4)}")
     return ", ".join(parts)
 
 

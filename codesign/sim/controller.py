@@ -18,8 +18,8 @@ from codesign.law import Model
 from codesign.law.lock import LockState
 
 #: The rows of a controller's table, which has a column for each sensor, then each target, then each actuator.
-#: A sensor's or a target's ends are codes, and an actuator's are values.
-_VALUE, _ZERO, _STEP, _LOW, _HIGH = range(5)
+#: A sensor's or a target's ends are codes, and an actuator's are values. The last row is 1 where it wraps.
+_VALUE, _ZERO, _STEP, _LOW, _HIGH, _WRAPS = range(6)
 _ALL_FINITE = -1
 _LOCK_STATES = {int(state): state for state in LockState}
 
@@ -32,6 +32,7 @@ class Scales:
         self.code_limits = np.array([each.code_limits for each in converters]).T
         ends = ((each.limits if isinstance(each, Actuator) else None) or each.range for each in converters)
         self.stepped = {n: each for n, each in enumerate(converters) if getattr(each, "levels", None)}
+        self._wrapping = {n: each for n, each in enumerate(converters) if getattr(each, "wraps", False)}
         self._lows, self._highs = np.array([sorted(pair) for pair in ends], float).T
         #: The same figures as rows, for compiled code.
         self.to_codes = np.array([self._zeros, self.steps, *self.code_limits])
@@ -39,7 +40,10 @@ class Scales:
 
     def codes(self, values: np.ndarray) -> np.ndarray:
         low, high = self.code_limits
-        return np.floor(np.minimum(np.maximum((values - self._zeros) / self.steps + 0.5, low), high))
+        codes = np.floor(np.minimum(np.maximum((values - self._zeros) / self.steps + 0.5, low), high))
+        for index, sensor in self._wrapping.items():
+            codes[..., index] = sensor.to_codes(values[..., index])
+        return codes
 
     def values(self, codes: np.ndarray) -> np.ndarray:
         """Not even the rounding of a float passes a limit."""
@@ -140,7 +144,9 @@ class Controller:
             (2, max(self._input_count + 1, len(design.actuators) + STATUS_OUTPUTS + 1)), np.int64
         )
         codes[0, : len(design.sensors)] = self._sensors.code_limits.mean(axis=0).round()
-        return np.ascontiguousarray(np.vstack([scales[0], scales])), codes
+        wraps = [sensor.wraps for sensor in (*design.sensors.values(), *design.controls.values())]
+        rows = [scales[0], scales, np.pad(wraps, (0, len(design.actuators)))]
+        return np.ascontiguousarray(np.vstack(rows)), codes
 
     def _not_finite(self, column: int) -> str:
         """No code stands for such a reading, so this one check cannot be in the datapath."""
@@ -181,6 +187,9 @@ def _step(
     for column in range(0 if unusable == _ALL_FINITE else sensors, given):
         short_loop()
         code = (table[_VALUE, column] - table[_ZERO, column]) / table[_STEP, column] + 0.5
+        if table[_WRAPS, column]:
+            turn = table[_HIGH, column] - table[_LOW, column] + 1
+            code -= turn * np.floor((code - table[_LOW, column]) / turn)
         codes[0, column] = np.floor(min(max(code, table[_LOW, column]), table[_HIGH, column]))
     codes[0, given], codes[0, given + 1] = enable and unusable == _ALL_FINITE, hold
     call_address(address, (memory, codes[0], codes[1]))

@@ -8,7 +8,7 @@ from codesign.datapath.guard import limit_tolerance
 from codesign.design import Design
 from codesign.law import Model
 from codesign.law.law import command_rate
-from codesign.sim.steps import NO_OVERSHOOT, Step, steps_in
+from codesign.sim.steps import LEAST_STEP, NO_OVERSHOOT, Step, steps_in
 from codesign.sim.trace import Trace
 from codesign.units import show
 
@@ -18,7 +18,9 @@ _OFTEN, _MOSTLY = 0.02, 0.5
 
 def steps_of(trace: Trace, model: Model) -> list[Step]:
     design = trace.design
-    return list(steps_in(design, trace.targets, trace.errors, design.run_updates[0], model.lookahead))
+    noises = [trace.sensor_noise.get(name, 0.0) for name in design.controls]  # A twin's may be greater.
+    steps = steps_in(design, trace.targets, trace.errors, design.run_updates[0], model.lookahead)
+    return [step for step in steps if abs(step.size) > LEAST_STEP * noises[step.control]]
 
 
 def step_figures(trace: Trace, model: Model) -> tuple[float | None, float | None]:

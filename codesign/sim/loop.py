@@ -85,10 +85,14 @@ class Stimulus:
 
 
 def target_codes(design: Design, targets: np.ndarray, bits: int) -> np.ndarray:
-    """Targets as signed words across their sensors' ranges."""
+    """Targets as signed words across their sensors' ranges. The float engine's wide words count turns too."""
     middles, spans = np.array([(s.middle, s.range[1] - s.range[0]) for s in design.controls.values()]).T
     top = 2 ** (bits - 1)
-    return np.clip(np.floor((targets - middles) / spans * 2 * top + 0.5), -top, top - 1)
+    words = np.floor((targets - middles) / spans * 2 * top + 0.5)
+    if not any(wraps := [sensor.wraps for sensor in design.controls.values()]):
+        return np.clip(words, -top, top - 1)
+    turned = (words + top) % (2 * top) - top if bits <= design.core.word_bits else words
+    return np.where(wraps, turned, np.clip(words, -top, top - 1))
 
 
 def codes_of(converters: Iterable[Converter], values: np.ndarray) -> np.ndarray:

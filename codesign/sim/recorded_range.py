@@ -64,7 +64,7 @@ def _leaves(channel: Converter, values: np.ndarray, limits: _Limits = _LEAVING) 
 
 
 def _share_outside(channel: Converter, values: np.ndarray, margin: float = 0.0) -> float:
-    if channel.recorded is None or not len(values):
+    if channel.recorded is None or not len(values) or getattr(channel, "wraps", False):
         return 0.0
     low, high = channel.recorded
     slack = max(abs(channel.step), margin * (high - low))

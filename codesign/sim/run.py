@@ -20,6 +20,7 @@ from codesign.sim.engines import CompiledEngine, FastEngine, MyhdlEngine, Verila
 from codesign.sim.excitation import played
 from codesign.sim.float_engine import FloatEngine
 from codesign.sim.float_lock import FloatLockEngine
+from codesign.sim.float_turns import FloatTurnsEngine
 from codesign.sim.lanes import run_together
 from codesign.sim.loop import Bench, ClosedLoop, Engine, Progress, Stimulus, codes_of, open_loop
 from codesign.sim.trace import LatchedFault, Trace, escape_message
@@ -89,7 +90,8 @@ def make_engine(name: str, core: Core, *, every_clock: bool = False) -> Engine:
     if name == "float" and law.lock and law.design.lock:
         return FloatLockEngine(law, law.lock, law.design.lock)
     if name == "float":
-        return FloatEngine(law, learning_rates(core.model) if core.model.design.core.adapt else None)
+        kind = FloatTurnsEngine if any(each.wraps for each in law.design.sensors.values()) else FloatEngine
+        return kind(law, learning_rates(core.model) if core.model.design.core.adapt else None)
     if name == "fast":
         return FastEngine(core)
     return (MyhdlEngine if name == "myhdl" else VerilatorEngine)(core, every_clock=every_clock)

@@ -15,6 +15,7 @@ from codesign.jit import arrays_in
 from codesign.plant import Dynamics, make_world, restart
 from codesign.sim.engines import FastEngine
 from codesign.sim.float_engine import FloatEngine
+from codesign.sim.loop import target_codes
 from codesign.sim.stretch import Stretch, cursor_at, run_alone
 
 #: So fine that rounding does not show in the difference between two runs.
@@ -124,6 +125,9 @@ class Simulator:
         readings = self._sensors[0] + self._sensors[1] * self._readings[:done]
         commands = self._actuators[0] + self._actuators[1] * self._commands[:done]
         errors = readings[:, self._controlled] - self.scenario.targets[:done]
+        for column, sensor in enumerate(self.design.controls.values()):
+            if sensor.wraps and isinstance(engine, FastEngine):
+                errors[:, column] = sensor.nearest(errors[:, column], 0.0)
         return Trajectory(readings, commands, errors, done < len(self._readings))
 
     def _reach_switch_on(self, stretch: Stretch) -> None:
@@ -160,16 +164,10 @@ class Simulator:
         """Laid out as in `Datapath.inputs`. The last target holds."""
         if (lookahead, target_bits) not in self._inputs:
             design, scenario, updates = self.design, self.scenario, np.arange(len(self._readings))
-            middles, spans = np.array(
-                [(s.middle, s.range[1] - s.range[0]) for s in design.controls.values()]
-            ).T
-            ahead, top = (
-                scenario.targets[np.minimum(updates + lookahead, updates[-1])],
-                2 ** (target_bits - 1),
-            )
+            ahead = scenario.targets[np.minimum(updates + lookahead, updates[-1])]
             columns = [
                 self._readings,
-                np.clip(np.round((ahead - middles) / spans * 2 * top), -top, top - 1),
+                target_codes(design, ahead, target_bits),
                 (updates >= scenario.start)[:, None],
                 np.zeros((len(updates), 2 * design.core.adapt + bool(design.lock))),
                 self._in_codes(scenario.dither),

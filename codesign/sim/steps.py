@@ -9,7 +9,7 @@ from codesign.design import Design
 from codesign.regression import rms
 
 #: A target is held if it stands for so many updates, and a step is at least so many noise floors.
-_HELD, _LEAST_STEP = 10, 20.0
+_HELD, LEAST_STEP = 10, 20.0
 #: A step has settled within this share of its size, or within so many deviations of what is left at its end.
 _BAND, _PEAK_OF_RMS = 0.02, 4.5
 #: It has arrived within this share.
@@ -49,7 +49,7 @@ def steps_in(
         before = wanted[0] + error[0]
         for first, stop in holds(wanted):
             size, before = float(wanted[first] - before), wanted[first]
-            if abs(size) > _LEAST_STEP * sensor.noise_floor:
+            if abs(size) > LEAST_STEP * sensor.noise_floor:
                 shares = error[first : max(stop - lookahead, first + _HELD)] / size
                 yield Step(control, slice(start + first, start + stop), size, *_answer(shares))
 

@@ -57,7 +57,7 @@ def _file_of(design: Design, name: str) -> Path | None:
 def _check_visible(design: Design, name: str, table: np.ndarray) -> None:
     for (control, sensor), column in zip(design.controls.items(), table.T, strict=True):
         low, high = sorted(sensor.range)
-        if column.min() < low or column.max() > high:
+        if not sensor.wraps and (column.min() < low or column.max() > high):
             worst = sensor.show(column[np.argmax(abs(column - sensor.middle))])
             raise InputError(
                 f"{design.document.source}: the target '{name}' takes {control} to {worst}, which its "

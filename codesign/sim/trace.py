@@ -62,17 +62,23 @@ class Trace:
 
     @cached_property
     def targets(self) -> np.ndarray:
-        return self.table.take(np.arange(len(self)) % len(self.table), axis=0)
+        """Those of a sensor that wraps are on the turn nearest to its reading in the `recording`."""
+        targets = self.table.take(np.arange(len(self)) % len(self.table), axis=0)
+        for column, (name, sensor) in zip(targets.T, self.design.controls.items(), strict=True):
+            if sensor.wraps:
+                column[:] = sensor.nearest(column, self.recording.channels[name])
+        return targets
 
     @cached_property
     def recording(self) -> Recording:
-        """Sensors and actuators in physical units."""
+        """Sensors and actuators in physical units, and unwrapped."""
         design = self.design
         codes = [*self.readings.T, *self.commands.T]
         channels = {
             name: c.to_values(column)
             for (name, c), column in zip(design.channels.items(), codes, strict=True)
         }
+        channels |= {name: sensor.unwrapped(channels[name]) for name, sensor in design.sensors.items()}
         units = {name: converter.unit for name, converter in design.channels.items()}
         return Recording(channels, design.timing.update, "the simulated recording", units)
 
@@ -97,16 +103,18 @@ class Trace:
     def columns(self) -> dict[str, np.ndarray]:
         """The columns of `trace.csv`."""
         targets = {
-            f"{name}_target": column
-            for name, column in zip(self.design.controls, self.targets.T, strict=True)
+            f"{name}_target": sensor.nearest(column, sensor.middle)
+            for (name, sensor), column in zip(self.design.controls.items(), self.targets.T, strict=True)
         }
+        sensors = zip(self.design.sensors.items(), self.readings.T, strict=True)
+        as_read = {name: sensor.to_values(codes) for (name, sensor), codes in sensors if sensor.wraps}
         states = self.lock_states
         lock = (
             {}
             if states is None
             else {"locked": (states == LockState.LOCKED) * 1.0, "lock_state": states * 1.0}
         )
-        return {"time": self.time, **self.recording.channels, **targets, **lock}
+        return {"time": self.time, **self.recording.channels, **as_read, **targets, **lock}
 
 
 def escape_message(trace: Trace) -> str:

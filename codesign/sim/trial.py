@@ -57,8 +57,8 @@ def trip_rule(
         raise InputError(
             "a trip's counts and its error cannot be negative; use 0 for a count that never trips"
         )
-    codes = tuple(
-        round(min(limit / abs(sensor.step), sensor.code_limits[1]))
+    codes = tuple(  # The firmware would take the seam of a sensor that wraps for an error.
+        round(min(np.inf if sensor.wraps else limit / abs(sensor.step), sensor.code_limits[1]))
         for sensor, limit in zip(design.controls.values(), errors, strict=True)
     )
     after, error_after = (min(count, (1 << WORD_BITS) - 1) for count in counts)

@@ -26,7 +26,7 @@ def lost_sensors(trace: Trace, model: Model) -> Iterator[str]:
     if len(trace) - trace.scored.start < _PARTS * _FEWEST_ROWS:
         return
     for column, (name, sensor) in enumerate(design.sensors.items()):
-        if name in design.controls or (sensor.measures or name) in design.disturbances:
+        if name in design.controls or sensor.wraps or (sensor.measures or name) in design.disturbances:
             continue
         low, high = sensor.code_limits
         values, codes = trace.recording.channels[name], trace.readings[:, column]

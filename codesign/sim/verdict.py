@@ -104,7 +104,9 @@ def _error_limits(trace: Trace) -> np.ndarray:
     spans = np.array([sensor.span for sensor in trace.design.controls.values()])
     if trace.design.run.stable_below is not None:
         return np.full(len(spans), trace.design.run.stable_below)
-    usual = _LOST_OF_SPAN * spans, _LOST_OF_TARGET * trace.table.std(axis=0), _noise_limits(trace)
+    pairs = zip(trace.design.controls.values(), trace.table.T, strict=True)
+    spreads = np.array([sensor.nearest(column, column[0]).std() for sensor, column in pairs])
+    usual = _LOST_OF_SPAN * spans, _LOST_OF_TARGET * spreads, _noise_limits(trace)
     return np.max(usual, axis=0)
 
 
@@ -209,7 +211,7 @@ def stepless_commands(trace: Trace) -> np.ndarray:
 
 def _at_limit(channel: Converter, codes: np.ndarray) -> np.ndarray:
     low, high = channel.code_limits
-    return (codes <= low) | (codes >= high)
+    return ((codes <= low) | (codes >= high)) & (not getattr(channel, "wraps", False))
 
 
 def _limits_met(channel: Converter, codes: np.ndarray) -> str:

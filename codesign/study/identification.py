@@ -149,7 +149,7 @@ def _scored(twin: Twin, scored: Sequence[Recording], kind: str) -> Identificatio
 def dynamics_for(twin: Twin, design: Design, source: str = "the twin") -> Dynamics:
     """A twin as a design's plant. Its channels stand for the design's of the same name, or else in order."""
     twin = twin.in_order(list(design.actuators), list(design.sensors))
-    dynamics = twin_dynamics(twin)
+    dynamics = twin_dynamics(twin, design.sensors.values())
     if (len(twin.inputs), len(twin.sensors)) != (len(design.actuators), len(design.sensors)):
         raise InputError(
             f"{source} goes from {', '.join(twin.inputs)} to {', '.join(twin.sensors)}, but "

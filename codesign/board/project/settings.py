@@ -60,7 +60,7 @@ def describe_changes(before: Design, after: Design, changed: Mapping[str, Any]) 
     ):
         ends = " to ".join(show(end, "V") for end in connector.range)
         others = [
-            f"{name} ({' to '.join(show(end, channel.unit) for end in channel.range)})"
+            f"{name} ({' to '.join(map(channel.show, channel.range))})"
             for name, channel in channels.items()
             if channel.unit != "V" or tuple(channel.range) != tuple(connector.range)
         ]

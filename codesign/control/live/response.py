@@ -196,7 +196,7 @@ class _Player:
 
 
 def _ends(design: Design, set_point: np.ndarray | None = None) -> np.ndarray:
-    sensors = [np.clip(sensor.bounds, *sensor.reach) for sensor in design.sensors.values()]
+    sensors = [np.clip(sensor.bounds, *sensor.rails) for sensor in design.sensors.values()]
     ends = np.array([*sensors, *(actuator.reach for actuator in design.actuators.values())]).T
     if set_point is not None:
         most = np.array(design.trip_errors) * _SETTINGS.of_error / _SETTINGS.of_readings

@@ -93,11 +93,13 @@ def _choice(chosen: Candidate, trials: int, rig: Rig) -> str:
 def _range(chosen: Candidate, reference: Reference) -> list[str]:
     design = chosen.model.design
     ranges = {
-        name: f"from {show(centre - amplitude, sensor.unit)} to {show(centre + amplitude, sensor.unit)}"
+        name: f"from {sensor.show(centre - amplitude)} to {sensor.show(centre + amplitude)}"
         for (name, sensor), centre, amplitude in zip(
             design.controls.items(), reference.centre, reference.amplitude, strict=True
         )
     }
+    wide = zip(design.controls.items(), reference.amplitude, strict=True)
+    ranges |= {name: "on any turn" for (name, each), size in wide if each.wraps and size > 0.45 * each.span}
     if design.has_many_controls and len(alike := set(ranges.values())) == 1:
         ranges = {"each variable": alike.pop()}
     tuned_for = ", ".join(f"{name} {extent}" for name, extent in ranges.items())

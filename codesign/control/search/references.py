@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from codesign.data import Recording
-from codesign.design import Design
+from codesign.design import Design, Sensor
 from codesign.design.waveforms import filtered_noise, noise_levels
 from codesign.sim.targets import target_table
 
@@ -75,7 +75,8 @@ def asked(design: Design) -> Asked:
             tasks.orders.append(task.noise.order)
             tasks.speeds.append(_RMS_OF_PEAK * abs(peak) * _speed_of_noise(tasks.cutoffs[-1]))
             continue
-        table = target_table(design, name, resample=True)
+        columns = zip(design.controls.values(), target_table(design, name, resample=True).T, strict=True)
+        table = np.column_stack([_within_a_turn(sensor, column) for sensor, column in columns])
         tasks.ends.extend([table.min(axis=0), table.max(axis=0)])
         if np.ptp(table, axis=0).any():
             tasks.speeds.append(np.sqrt(np.mean(np.diff(table, axis=0) ** 2, axis=0)))
@@ -85,6 +86,31 @@ def asked(design: Design) -> Asked:
         else:
             tasks.constants.append(table[0])
     return tasks
+
+
+def _within_a_turn(sensor: Sensor, targets: np.ndarray) -> np.ndarray:
+    """Targets that wrap, with no jump at the seam. If they go round and round, as quickly to and fro."""
+    if not sensor.wraps:
+        return targets
+    if np.ptp(targets := sensor.unwrapped(targets)) <= sensor.span:
+        return targets + (sensor.nearest(targets.mean(), sensor.middle) - targets.mean())
+    return sensor.middle + sensor.span * (abs((targets / sensor.span) % 2 - 1) - 0.5)
+
+
+def both_ways(design: Design) -> Design:
+    """Trial targets go to and fro, or stand still. So for them, a motor that only goes round can reverse."""
+    if not any(
+        np.ptp(sensor.unwrapped(target_table(design, task, resample=True)[:, column])) > sensor.span
+        for column, sensor in enumerate(design.controls.values())
+        for task in (design.tasks if sensor.wraps else ())
+    ):
+        return design
+    settings: dict[str, object] = {}
+    for name, actuator in design.actuators.items():
+        if actuator.neutral_code in actuator.code_limits and not actuator.levels:
+            ends = (actuator.rest_value + np.ptp(actuator.reach) * np.array([-1, 1])).tolist()
+            settings |= {f"actuators.{name}.range": ends, f"actuators.{name}.limits": None}
+    return design.with_settings(settings)
 
 
 def reference(design: Design, recordings: Sequence[Recording]) -> Reference:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from codesign.data.recorded.input_timing import Finding, find_input_timing
 from codesign.data.recorded.options import ReadOptions
 from codesign.data.recorded.roles import find_set_points, never_varies
 from codesign.data.sheet import held, is_sparse
+from codesign.design import Sensor
 from codesign.errors import InputError
 from codesign.units import parse_quantity, show
 
@@ -50,19 +51,21 @@ class Log:
     remarks: list[str]
     #: Those of the sensors that are to follow a target, as far as that is known.
     controls: Sequence[str] = ()
+    #: By the column of each sensor that was unwrapped.
+    turns: Mapping[str, float] = field(default_factory=dict)
 
 
-def log_of(table: Table, options: ReadOptions, ranges: Mapping[str, Sequence[float]] | None = None) -> Log:
+def log_of(table: Table, options: ReadOptions, stated: Mapping[str, Sensor] | None = None) -> Log:
     """The log in a table, whose inputs and sensors `options` names, at the period `options.update`.
 
-    A sensor that wraps is unwrapped, unless it would then leave its range among the `ranges`.
+    A sensor that wraps is unwrapped, unless it would then leave the range of a `stated` one that does not.
     """
     inputs, sensors = list(options.inputs), list(options.sensors)
     warnings = [*table.notes, *_question_resampling(table, options)]
     remarks: list[str] = []
     check_update(table, options)
     table, filled = _with_inputs_held(table, inputs)
-    table, wrapped = _unwrapped(table, sensors, ranges or {})
+    table, turns, wrapped = _unwrapped(table, sensors, stated or {})
     table, dropped = _without_glitches(table, sensors)
     warnings += filled + wrapped + dropped
     set_points = find_set_points(table, list(map(table.find, inputs)), list(map(table.find, sensors)))
@@ -85,7 +88,7 @@ def log_of(table: Table, options: ReadOptions, ranges: Mapping[str, Sequence[flo
     closed_loop |= finding is Finding.FEEDBACK
     is_held = bool(options.input_timing) or finding in _REMARKS
     recordings = [replace(part, closed_loop=closed_loop) for part in parts]
-    return Log(recordings, inputs, sensors, timing, is_held or closed_loop, warnings, remarks)
+    return Log(recordings, inputs, sensors, timing, is_held or closed_loop, warnings, remarks, turns=turns)
 
 
 def check_update(table: Table, options: ReadOptions) -> None:
@@ -115,25 +118,35 @@ def _with_inputs_held(table: Table, inputs: Sequence[str]) -> tuple[Table, list[
 
 
 def _unwrapped(
-    table: Table, sensors: Sequence[str], ranges: Mapping[str, Sequence[float]]
-) -> tuple[Table, list[str]]:
-    channels, warnings = dict(table.channels), []
+    table: Table, sensors: Sequence[str], stated: Mapping[str, Sensor]
+) -> tuple[Table, dict[str, float], list[str]]:
+    """With the turn of each sensor that is unwrapped, and warnings."""
+    channels, turns, warnings = dict(table.channels), {}, []
     for name in map(table.find, sensors):
-        if (turn := turn_of(channels[name])) is None:
+        sensor, seen = stated.get(name), turn_of(channels[name])
+        if (turn := sensor.span if sensor and sensor.wraps else seen) is None:
             continue
         values, given = channels[name].copy(), np.isfinite(channels[name])
         values[given] = np.unwrap(values[given], period=turn)
-        low, high = sorted(ranges.get(name, (-math.inf, math.inf)))
-        wraps = f"{name} wraps round, with a turn of {show(turn, table.units[name], 6)}"
-        if low <= values[given].min() and values[given].max() <= high:
-            channels[name] = values
-            warnings.append(f"{wraps}, so it is unwrapped; a controller needs it unwrapped too")
+        wraps = f"{name} wraps round, with a turn of {show(seen or turn, table.units[name], 6)}"
+        remedy = "make its range in the design that one turn, with 'wraps: true'"
+        if sensor is None:
+            warnings.append(f"{wraps}, so it is unwrapped")
+        elif sensor.wraps:
+            if seen and _sharpest(values[given], turn) > 2 * _sharpest(channels[name][given], seen):
+                raise InputError(f"{table.source}: {wraps}, and not {sensor.show(turn, 6)}; {remedy}")
+        elif min(sensor.range) <= values[given].min() and values[given].max() <= max(sensor.range):
+            warnings.append(f"{wraps}, so it is unwrapped; for a controller that reads it as it is, {remedy}")
         else:
-            warnings.append(
-                f"{wraps}, and its jumps will spoil a model; to have it unwrapped, widen its range to "
-                f"hold {values[given].min():.6g} to {values[given].max():.6g}"
-            )
-    return replace(table, channels=channels), warnings
+            warnings.append(f"{wraps}, and its jumps will spoil a model; {remedy}")
+            continue
+        channels[name], turns[name] = values, turn
+    return replace(table, channels=channels), turns, warnings
+
+
+def _sharpest(values: np.ndarray, turn: float) -> float:
+    """The greatest change of speed, once unwrapped. A turn that is a little off adds nothing to speak of."""
+    return float(max(abs(np.diff(np.unwrap(values, period=turn), 2)).max(), turn / 500))
 
 
 def _without_glitches(table: Table, sensors: Sequence[str]) -> tuple[Table, list[str]]:

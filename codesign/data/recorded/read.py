@@ -13,7 +13,7 @@ from codesign.data import Recording, Table
 from codesign.data.recorded.log import Log, check_update, log_of
 from codesign.data.recorded.options import ReadOptions
 from codesign.data.recorded.roles import find_roles
-from codesign.design import Design
+from codesign.design import Design, Sensor
 from codesign.errors import InputError
 from codesign.units import show
 
@@ -40,8 +40,8 @@ def _log_for(design: Design, table: Table, options: ReadOptions) -> Log:
     inputs, sensors = options.inputs or list(design.actuators), options.sensors or list(design.sensors)
     _check_columns(design, table, inputs, sensors)
     table = _at_the_period_of(design, table, options)
-    ranges = {table.find(c): each.range for c, each in zip(sensors, design.sensors.values(), strict=True)}
-    log = log_of(table, replace(options, inputs=inputs, sensors=sensors, update=design.timing.update), ranges)
+    stated = dict(zip(map(table.find, sensors), design.sensors.values(), strict=True))
+    log = log_of(table, replace(options, inputs=inputs, sensors=sensors, update=design.timing.update), stated)
     columns = dict(zip(design.channels, (*sensors, *inputs), strict=True))
     recordings = [
         replace(
@@ -112,6 +112,9 @@ def fitted(design: Design, data: Recording | Mapping[str, ArrayLike]) -> Recordi
             )
         if converter.unit and given.units.get(name, "") not in ("", converter.unit):
             raise _misfit(design, given.source, f"{column} is in {given.units[name]}, not {converter.unit}")
+        if isinstance(converter, Sensor) and converter.wraps:
+            channels[name] = converter.unwrapped(values)
+            continue
         worst = values[np.argmax(abs(values - converter.middle))]
         if abs(worst - converter.middle) > (0.5 + _MARGIN) * converter.span:
             ends = " to ".join(converter.show(end) for end in sorted(converter.range))

@@ -1,9 +1,13 @@
 """A twin as the plant of a closed loop, with the disturbances and the noise that its recordings showed."""
 
 import math
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
+from codesign.design import Sensor
+from codesign.design.terms import UNLIMITED
 from codesign.errors import InputError
 from codesign.learn.twin.blocks import with_blocks
 from codesign.learn.twin.model import Twin
@@ -16,8 +20,13 @@ from codesign.plant import Dynamics
 _SHARES = (1.0, 0.95, 0.85, 0.7, 0.4)
 
 
-def twin_dynamics(twin: Twin) -> Dynamics:
-    """The twin with its sensors and inputs in their own order. Nothing is compiled for it."""
+def twin_dynamics(twin: Twin, sensors: Iterable[Sensor] = ()) -> Dynamics:
+    """The twin with its sensors and inputs in their own order. Nothing is compiled for it.
+
+    Where one of a design's `sensors` wraps, the twin's may turn without limit.
+    """
+    if endless := {name: UNLIMITED for name, each in zip(twin.sensors, sensors, strict=False) if each.wraps}:
+        twin = replace(twin, sensor_limits={**twin.sensor_limits, **endless})
     if not twin.for_control:
         raise InputError(
             "this twin is not for control, since its readings depend on the input of the same instant; "
