@@ -52,7 +52,7 @@ Task = Annotated[
 ]
 Multipliers = Annotated[
     int | None,
-    Option("--multipliers", min=1, metavar="N", help="Share N multipliers. Default: one for each product."),
+    Option("--multipliers", min=1, metavar="N", help="Share N multipliers. Default: as few as will do."),
 ]
 Adapt = Annotated[bool, Option("--adapt", help="Go on learning in the core while it controls.")]
 Board = Annotated[

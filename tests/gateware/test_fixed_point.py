@@ -81,7 +81,7 @@ def test_formats_must_agree_once_rescaled():
 
 
 def test_the_cores_own_arithmetic_is_checked():
-    core = build_core(reference_model())
+    core = build_core(reference_model({"core.multipliers": 16}))
     wrong = import_generated(core.source.replace("term39 << 2", "term39 << 3"), "core")
     with pytest.raises(InputError, match="`sum39` and `term39` have steps"):
         wrong.ngrc_core(**core.signals())
