@@ -18,7 +18,7 @@ from codesign.datapath.guard import limit_tolerance
 from codesign.design import Design, Term
 from codesign.law import Model
 from codesign.law.constraints import Constraints, Governor
-from codesign.law.law import Columns, target_of
+from codesign.law.law import Columns, Law, target_of
 from codesign.plant import Dynamics
 from codesign.regression import least_squares
 from codesign.sim.float_engine import FloatEngine
@@ -53,6 +53,11 @@ class _Settings(NamedTuple):
     most_trims: int = 16
     unit_trim: float = 0.002
     trims: tuple[float, ...] = (0.0, 0.7, 1.0)
+    #: If the governor then adds this much to the cost, these shares of that trim are tried too.
+    slowed: float = 0.3
+    less_trim: tuple[float, ...] = (0.85, 0.7, 0.5)
+    #: The integral time may be cut to the longest arrival, by a factor between these.
+    more_integral: tuple[float, float] = (2.0, 4.0)
     #: A smooth target may be so many times as quick as the tasks'. A task is tried for so many updates.
     quicker: float = 1.5
     task: int = 6000
@@ -73,8 +78,10 @@ def with_governor(model: Model, rig: Rig, *, trims: bool) -> Model:
     trials, own = _Trials(model, rig), model.constraints
     trials.measure(own)
     if trims and model.tuned and model.tuned.integral.any() and not model.tuned.repetition:
-        model = replace(model, tuned=model.tuned.on(model.tuned.design, trials.trim(own)))
-    results = [trials.best(own)]
+        tuned, best = trials.retuned(model.tuned, own)
+        model, results = replace(model, tuned=tuned), [best]
+    else:
+        results = [trials.best(own)]
     if results[0][0].fault >= 1:
         idle = {name: each._replace(gains={}, taps=(), weights=()) for name, each in own.barriers.items()}
         results.append(trials.best(own._replace(barriers=idle)))
@@ -124,6 +131,38 @@ class _Trials:
         least_fault = min(result.fault for result, _ in results)
         near = [each for each in results if each[0].fault <= 1.2 * least_fault]
         return min(near, key=lambda each: each[0].error)
+
+    def retuned(self, tuned: Law, own: Constraints) -> tuple[Law, tuple[_Result, Constraints]]:
+        """The law that ends its steps best. One whose integrator is far slower than they are may get more.
+
+        Tuning sees no step that a limit slows, nor how long a weak integrator takes to make up for one.
+        """
+        law, (change, best) = self.law, self._best_trimmed(own)
+        trimmed, more = self.law, min(_integral_time(law) / self.arrival, _SETTINGS.more_integral[1])
+        if more >= _SETTINGS.more_integral[0]:
+            self.law = replace(law, integral=more * law.integral)
+            other, (result, constraints) = self._best_trimmed(own)
+            if result._replace(error=result.error + _SETTINGS.price) < best[0]:
+                tuned = replace(
+                    tuned, integral=more * tuned.integral, spare_integral=tuned.spare_integral / more
+                )
+                return tuned.on(tuned.design, other), (result, constraints)
+        self.law = trimmed
+        return tuned.on(tuned.design, change), best
+
+    def _best_trimmed(self, own: Constraints) -> tuple[Columns, tuple[_Result, Constraints]]:
+        """Too much trim overshoots for as long as the integrator takes, which only a slow governor mends."""
+        law, whole = self.law, list(self.trim(own))
+        found, hoped = [(whole, self.best(own))], self._tried(own).error + _SETTINGS.slowed
+        for share in _SETTINGS.less_trim if any(column.any() for _, column in whole) else ():
+            if min(result for _, (result, _) in found) < (0.0, hoped):
+                break
+            change = [(term, share * column) for term, column in whole]
+            self.law = law.on(law.design, change)
+            found.append((change, self.best(own)))
+        change, best = min(found, key=lambda each: each[1][0])
+        self.law = law.on(law.design, change)
+        return change, best
 
     def trim(self, own: Constraints) -> Columns:
         """Changes the targets' weights so that a large step ends without a creep, if that pays. Returns how.
@@ -233,6 +272,15 @@ class _Trials:
         return _Result(
             max(faults), float(np.mean(costs[: len(tables)])) + _SETTINGS.price * bool(own.governor)
         )
+
+
+def _integral_time(law: Law) -> float:
+    """The steady proportional gain over the integral one. 0 unless it is one loop with no state."""
+    if law.state or law.integral.size > 1:
+        return 0.0
+    parts = (law.parts_of(term.factors[0]) if term.degree == 1 else {} for term in law.features)
+    shares = [sum(w for (name, _), w in part.items() if name in law.design.controls) for part in parts]
+    return float(law.weights[0] @ shares / law.integral[0, 0])
 
 
 def _tails(steps: list[Step]) -> float:
