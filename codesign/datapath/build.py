@@ -187,6 +187,8 @@ class _Assembly:
     def _constrained(self, commands: dict[str, Sum]) -> dict[str, Sum]:
         if self.law.constraints.governor:
             self.limiter.close(self.active, self.resting)
+        curved = [name for name in commands if name in self.law.curves]
+        commands = commands | {n: self.limiter.at_rate(n, commands[n], self.active) for n in curved}
         stepped = [name for name, actuator in self.design.actuators.items() if actuator.levels]
         return commands | {
             n: self.limiter.in_levels(n, commands[n], self.active, self.resting) for n in stepped

@@ -12,7 +12,7 @@ from codesign.datapath.graph import Addend, Delay, Node, Product, Sum, Within
 from codesign.datapath.weights import Coefficient, make_weights, weighted
 from codesign.design import Name, Term
 from codesign.fixed import Q, finest_fraction
-from codesign.law.constraints import Barrier, Tap, dwell_updates
+from codesign.law.constraints import Barrier, Tap, dwell_updates, rate_limit
 from codesign.law.law import Law, command_codes, command_rate
 
 #: The bits of a governed target's register. With what is added to it, it fits the programmable core's word.
@@ -77,6 +77,26 @@ class Limiter:
         command = builder.add(Sum(addends=(Addend(last), *change), clips=True, **fields))
         parts = Addend(command), Addend(wanted, sign=-1)
         self.held[name] = self._sum(f"held_{name}", f"what the window adds to {name}", parts)
+        return command
+
+    def at_rate(self, name: str, wanted: Sum, active: Node) -> Sum:
+        """For the DAC's code behind a curve, where one step of the law's may be several."""
+        actuator, (low, high) = self._design.actuators[name], self._design.actuators[name].code_limits
+        codes = self._own.max_rate(actuator) * self._design.timing.update / abs(actuator.step)
+        if (rate := rate_limit(codes, high - low)) is None:
+            return wanted
+        last = Delay(name=f"l_dac_{name}", low=low, high=high, initial=actuator.neutral_code)
+        last.meaning, parts = (
+            f"last DAC code of {name}",
+            [Addend(wanted), Addend(self._builder.add(last), sign=-1)],
+        )
+        fields = {"limits": (-rate.codes, rate.codes), "gate": self._once_in(f"dac_{name}", rate.every)}
+        step = self._sum(f"dac_step_{name}", f"the change in the DAC code of {name}", parts, **fields)
+        fields = {"limits": (low, high), "gate": active, "rest": actuator.neutral_code, **_like(wanted)}
+        last.source = command = self._sum(
+            f"rated_{name}", wanted.meaning, map(Addend, (last, step)), **fields
+        )
+        self.registers.append(last)
         return command
 
     def unless_held(self, name: str, command: Node) -> Node:

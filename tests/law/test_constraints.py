@@ -85,6 +85,16 @@ def test_the_rate_holds_behind_a_curve():
     assert 0.045 < abs(np.diff(u)).max() <= 0.05
 
 
+@pytest.mark.parametrize(("bits", "codes"), [(20, 40), (20, 2), (14, 1.5), (14, 0.3)])
+def test_it_holds_where_a_step_before_the_curve_is_several_after_it(bits, codes):
+    step, curves = 8 / 2**bits, {"u": Curve((-4.0, 0.0, 4.0), (-1.2, 0.0, 6.0))}
+    settings = {"actuators.u.bits": bits, "actuators.u.max_rate": codes * step * 1e3, "guard": "off"}
+    model = model_with(settings, curves=curves)
+    u = closed_loop(model, -STEPS)[2] / step
+    assert 0 < abs(np.diff(u)).max() <= max(codes, 1)
+    assert abs(u[20:] - u[:-20]).max() <= 20 * codes
+
+
 @pytest.mark.parametrize("load", [0.0, 0.7])
 def test_a_barrier_holds_a_sensor_at_its_limit_and_nothing_winds_up(load):
     free_x = closed_loop(model_with({}), STEPS, load)[1]

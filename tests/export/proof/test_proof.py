@@ -29,7 +29,10 @@ MODELS = {
     "adapt": lambda: reference_model({"core.adapt": True, "core.multipliers": 2}),
     "ring": lambda: with_dead_time(random_tuned_model(1, {"core.multipliers": 2})),
     "lock": given_lock,
-    "curve": lambda: model_with(*CASES["rate"], curves={"u": Curve((-4.0, 0.0, 4.0), (-2.0, 0.0, 6.0))}),
+    "wide": lambda: model_with(
+        CASES["rate"][0] | {"actuators.u.bits": 20}, curves={"u": Curve((-4.0, 0.0, 4.0), (-1.2, 0.0, 6.0))}
+    ),
+    "curve": lambda: model_with(*CASES["creep"], curves={"u": Curve((-4.0, 0.0, 4.0), (-2.0, 0.0, 6.0))}),
     **{name: lambda name=name: model_with(*CASES[name], state=True) for name in ("rate", "creep", "valve")},
 }
 
@@ -62,6 +65,7 @@ def edited(text, old, new):
         ("ring", []),
         ("lock", []),
         ("curve", [Property.RATE]),
+        ("wide", [Property.RATE]),
         ("creep", [Property.RATE]),
         ("valve", [Property.LEVELS, Property.DWELL]),
     ],
