@@ -372,9 +372,13 @@ def _shortfall(result: Measurement | None) -> float:
     if result is None or not has_costly_steps(result.model):
         return 0.0
     design, lookahead = result.model.design, result.model.lookahead
-    runs = (list(steps_in(design, run.table, run.errors, 0, lookahead)) for run in result.tasks.values())
-    # A trial cuts its first step and its last one short.
-    return max((shortfall(design, steps[1:-1]) for steps in runs), default=0.0)
+    worst = 0.0
+    for run in result.tasks.values():
+        steps = list(steps_in(design, run.table, run.errors, 0, lookahead))
+        lengths = [step.rows.stop - step.rows.start for step in steps]
+        is_cut_short = len(steps) > 1 and 2 * lengths[0] < max(lengths)  # The trial may begin near its end.
+        worst = max(worst, shortfall(design, steps[is_cut_short:]))
+    return worst
 
 
 def _nothing_held(tried: list[Measurement], warnings: list[str]) -> str:
