@@ -7,6 +7,7 @@ import numpy as np
 from codesign.design import Name, Term
 from codesign.law import Model
 from codesign.law.reaction import RISE_OF_SPAN, Curves, Rise, pushing_codes, rises_of
+from codesign.linear.recursion import all_pole
 
 #: The length of a predicted reaction curve, and the wait for a given PID that has no integral to go by.
 _PREDICTED_UPDATES, _WAIT_UNKNOWN = 4096, 1000
@@ -63,26 +64,27 @@ def _predicted_curves(model: Model) -> Curves:
         for (name, lag), weight in _linear_parts(model, term).items():
             taps[name] = np.pad(taps[name], [(0, 0), (0, max(lag + 1 - taps[name].shape[1], 0))])
             taps[name][:, lag] += weight * column
-    spans, curves = [sensor.span for sensor in design.controls.values()], {}
-    for name, actuator in design.actuators.items():
-        push = min(abs(code - actuator.neutral_code) for code in pushing_codes(actuator)) * abs(actuator.step)
-        steps = [
-            _step_response(push * taps[name][row], taps[control][row], model.horizon, span)
-            for row, (control, span) in enumerate(zip(design.controls, spans, strict=True))
+    lags = max(each.shape[1] for each in taps.values())
+    taps = {name: np.pad(each, [(0, 0), (0, lags - each.shape[1])]) for name, each in taps.items()}
+    pushes = np.array(
+        [
+            taps[name] * min(abs(code - each.neutral_code) for code in pushing_codes(each)) * abs(each.step)
+            for name, each in design.actuators.items()
         ]
-        curves[name] = np.column_stack(steps)[None]
-    return curves
+    )
+    sizes = [
+        np.fmin(abs(_step_responses(pushes[:, row], taps[name][row], model.horizon)), sensor.span)
+        for row, (name, sensor) in enumerate(design.controls.items())
+    ]
+    return dict(zip(design.actuators, np.transpose(sizes)[:, None], strict=True))
 
 
 def _linear_parts(model: Model, term: Term) -> dict[Name, float]:
     return model.law.parts_of(term.factors[0]) if term.degree == 1 else {}
 
 
-def _step_response(inputs: np.ndarray, outputs: np.ndarray, horizon: int, span: float) -> np.ndarray:
-    """The size of y(i + horizon) = outputs . y + inputs . 1, as far as the sensor's span."""
-    from scipy.signal import lfilter
-
-    ahead = np.zeros(horizon)
-    with np.errstate(all="ignore"):
-        response = lfilter([*ahead, *inputs], [1, *ahead[1:], *-outputs], np.ones(_PREDICTED_UPDATES))
-    return np.fmin(abs(response), span)
+def _step_responses(inputs: np.ndarray, outputs: np.ndarray, horizon: int) -> np.ndarray:
+    """Of y(i + horizon) = outputs . y + inputs . 1: a column for each row of `inputs`."""
+    drives = np.pad(inputs.cumsum(axis=1), [(0, 0), (horizon, 0)])
+    drives = drives.take(np.arange(_PREDICTED_UPDATES), axis=1, mode="clip")
+    return all_pole([1, *np.zeros(horizon - 1), *-outputs], drives.T)

@@ -7,11 +7,11 @@ from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from codesign.law import Model
 from codesign.law.features import delayed
 from codesign.linear.margins import Margins
+from codesign.linear.recursion import all_pole
 from codesign.regression import rms
 from codesign.sim.trace import Trace
 from codesign.sim.verdict import stepless_commands
@@ -138,7 +138,10 @@ def _prediction_error(error: np.ndarray, others: list[np.ndarray], delay: int) -
 
 def _of_targets(trace: Trace, rows: slice, column: int, lookahead: int) -> Iterator[np.ndarray]:
     """Series that follow the moving targets, the most telling first. The last allow for a nonlinear plant."""
-    targets = np.roll(trace.targets, -column, axis=1).T
+    start, stop, _ = rows.indices(len(trace))
+    first = max(start - 32 * 2**_RULES.octaves, 0)  # The lags forget what is earlier.
+    targets = np.roll(trace.targets[first:], -column, axis=1).T
+    rows = slice(start - first, stop - first)
     moving = [(each - each.mean()) / np.ptp(each) for each in targets if np.ptp(each[rows])]
     for target in moving:
         yield from _lagged(target, rows)
@@ -152,7 +155,7 @@ def _of_targets(trace: Trace, rows: slice, column: int, lookahead: int) -> Itera
 def _lagged(values: np.ndarray, rows: slice) -> Iterator[np.ndarray]:
     """The values through first-order lags, an octave apart."""
     for gain in 0.5 ** np.arange(_RULES.octaves):
-        yield scipy.signal.lfilter([gain], [1, gain - 1], values)[rows]
+        yield all_pole([1, gain - 1], gain * values)[rows]
 
 
 def _unexplained(values: np.ndarray, series: Iterator[np.ndarray]) -> tuple[np.ndarray, float]:
