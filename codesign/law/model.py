@@ -26,6 +26,8 @@ _KEYS_NAMED = 3
 _SAME_REACH = 0.05
 #: Under this `independence`, Wu has no inverse.
 _SINGULAR = 1e-6
+#: A long run's features would fill the memory.
+_FEATURES_AT_ONCE = 1 << 20
 
 
 class Spread(NamedTuple):
@@ -313,11 +315,20 @@ class Model:
 
     def prediction_errors(self, recording: Recording) -> np.ndarray:
         """Measured less predicted, a horizon ahead: a column for each controlled variable."""
-        channels = with_signals(self.through_curves(recording), self.signals)
-        rows = depth_of(self.terms, self.signals), len(recording) - self.horizon
+        terms, weights = self.input_terms + self.terms, np.hstack([self.input_gain, self.weights]).T
         ahead = [Term((Name(name, -self.horizon),)) for name in self.design.controls]
-        features = term_columns(channels, self.input_terms + self.terms, *rows)
-        return term_columns(channels, ahead, *rows) - features @ np.hstack([self.input_gain, self.weights]).T
+        depth, size = depth_of(self.terms, self.signals), _FEATURES_AT_ONCE // len(terms)
+        errors = np.empty((max(len(recording) - self.horizon - depth, 0), len(ahead)))
+        for first in range(0, len(errors), size):
+            part = recording.rows(first, first + depth + size + self.horizon)
+            channels, rows = (
+                with_signals(self.through_curves(part), self.signals),
+                (depth, len(part) - self.horizon),
+            )
+            errors[first : first + size] = (
+                term_columns(channels, ahead, *rows) - term_columns(channels, terms, *rows) @ weights
+            )
+        return errors
 
     def equations(self) -> list[str]:
         """The prediction, and any tuned law, as lines of text."""

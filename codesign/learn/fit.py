@@ -1,6 +1,5 @@
 """Fitting a model with given terms to recordings."""
 
-import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -19,6 +18,8 @@ HORIZONS = {"linear": 1, "one-step": 1, "two-step": 2}
 DEFAULT_GAINS = {"linear": 0.0, "one-step": 0.8, "two-step": 0.3}
 #: In updates: how far the baseline looks for a command's effect.
 _LONGEST_DELAY = 20
+#: Of a half with more values, a draw of the rows is fitted, but no fewer than so many for each weight.
+_MOST_VALUES, _ROWS_PER_WEIGHT = 1 << 22, 20
 
 
 @dataclass(frozen=True)
@@ -133,8 +134,13 @@ def default_gain(design: Design, method: str) -> np.ndarray:
 def spreads_in(channels: Sequence[Mapping[str, np.ndarray]], terms: Sequence[Term]) -> dict[Term, Spread]:
     """The spread of every channel, and of the products among the terms."""
     measured = [*(Term((Name(name),)) for name in channels[0]), *(term for term in terms if term.degree > 1)]
-    columns = regression_rows(channels, measured, [], sys.maxsize).features
-    return {term: Spread.of(column) for term, column in zip(measured, columns.T, strict=True)}
+    rows, spreads = sum(len(next(iter(part.values()))) for part in channels), dict[Term, Spread]()
+    size = max(_MOST_VALUES // max(rows, 1), 1)
+    for group in (measured[first : first + size] for first in range(0, len(measured), size)):
+        spreads |= zip(
+            group, map(Spread.of, regression_rows(channels, group, [], rows).features.T), strict=True
+        )
+    return spreads
 
 
 def _halves(
@@ -142,10 +148,10 @@ def _halves(
 ) -> tuple[Rows, Rows]:
     """Training and validation rows. No row spans two recordings, or both halves of one."""
     terms, horizon = [*recipe.inputs(design), *recipe.terms], recipe.horizon
-    halves = []
+    halves, most = [], max(_MOST_VALUES // len(terms), _ROWS_PER_WEIGHT * len(terms))
     for half in (0, 1):
         parts = [{name: np.split(v, [len(v) // 2])[half] for name, v in part.items()} for part in channels]
-        rows = regression_rows(parts, terms, output_terms(design, horizon), sys.maxsize, recipe.signals)
+        rows = regression_rows(parts, terms, output_terms(design, horizon), most, recipe.signals)
         if len(rows.outputs) < 2 * len(terms):
             least = 4 * len(terms) + 2 * (depth_of(terms, recipe.signals) + horizon)
             raise InputError(

@@ -32,6 +32,8 @@ EngineName = Literal["myhdl", "verilator", "fast", "float"]
 RECORDING_CLOCKS = 5
 #: Each use of a seed draws from a stream of its own.
 _RECORDING_NOISE, _RUN_NOISE = 2, 3
+#: Updates times the sensors, actuators, targets and states. So many fit in 4 GB, with their report.
+MAX_RUN_VALUES = 120_000_000
 #: As a share of each state. One that is zero moves by the square of this.
 _NUDGE = 1e-6
 
@@ -127,6 +129,7 @@ class Setup:
         if self.is_nudged:
             design = design.with_settings({"run.control_on": 0})
             dynamics = replace(dynamics, initial=dynamics.initial * (1 + _NUDGE) + _NUDGE**2)
+        _check_size(design, dynamics)
         timing, scale = (core.latency_clocks, design.run_updates[2]), self.disturbance_scale
         return ClosedLoop(
             Bench(design, dynamics, *timing, states=keep_states, disturbance_scale=scale, failures=True),
@@ -155,6 +158,16 @@ class Setup:
             trace = replace(trace, nudged=replace(again, is_nudged=True).run)
         is_disturbed = trace.design.disturbances or self.dynamics.draws
         return replace(trace, with_disturbances_scaled=scaled) if is_disturbed else trace
+
+
+def _check_size(design: Design, dynamics: Dynamics) -> None:
+    updates, width = design.run_updates[2], len(design.channels) + len(design.controls) + len(dynamics.states)
+    if updates * width > MAX_RUN_VALUES:
+        raise design.error(
+            "run.duration",
+            f"{updates:,} updates are too many to keep in memory; with these channels and states, "
+            f"shorten the run to {MAX_RUN_VALUES // width:,} updates",
+        )
 
 
 def run_many(setups: Sequence[Setup]) -> Iterator[Trace]:
@@ -190,9 +203,11 @@ def run(
     return setup.run(progress, every_clock=every_clock, keep_states=keep_states)
 
 
-def core_inputs(core: Core, trace: Trace, stop: int | None = None) -> np.ndarray:
+def core_inputs(core: Core, trace: Trace, stop: int | None = None, first: int = 0) -> np.ndarray:
     """The rows of input codes that the core saw in a simulated run."""
-    readings = trace.readings[:stop]
-    inputs = stimulus_for(core, trace.table).inputs(0, len(readings), core.model.design.core.word_bits)
+    readings = trace.readings[first:stop]
+    inputs = stimulus_for(core, trace.table).inputs(
+        first, first + len(readings), core.model.design.core.word_bits
+    )
     inputs[:, : readings.shape[1]] = readings
     return inputs

@@ -179,7 +179,8 @@ class Result:
     def replayed(self) -> Program:
         """The datapath after this run's inputs, with each signal's range and saturation count."""
         program = Program(self.core.datapath)
-        program.run(core_inputs(self.core, self.trace), watch=True)
+        for first in range(0, len(self.trace), _MOST_ANALYSED):
+            program.run(core_inputs(self.core, self.trace, first + _MOST_ANALYSED, first), watch=True)
         return program
 
 

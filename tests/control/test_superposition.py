@@ -44,5 +44,5 @@ def test_on_a_linear_plant_each_change_has_its_simulated_effect():
         assert one == pytest.approx(other, abs=0.02 * abs(other).max() + 1e-9)
 
 
-def test_it_declines_where_the_gain_changes_with_what_no_working_point_shows():
-    assert superposed(*setting("u*(1 - 0.7*clip(t/10 - 15, 0, 1))")) == []
+def test_it_declines_where_the_plant_saturates():
+    assert superposed(*setting("clip(u, -0.6, 0.6)")) == []

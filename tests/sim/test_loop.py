@@ -55,3 +55,18 @@ def test_two_actuators_steer_two_variables_of_an_off_centre_plant():
     )
     score = codesign.simulate(codesign.train(design, gain=0.3), engine="fast").score
     assert max(score.rmse_by_control.values()) < 0.01
+
+
+def test_a_run_that_would_fill_the_memory_is_refused_before_it_starts():
+    model = reference_model({"run.duration": "200 s"})
+    with pytest.raises(codesign.InputError, match=r"run\.duration.*shorten the run to 17,142,857 updates"):
+        codesign.simulate(model, engine="fast")
+
+
+def test_prediction_errors_are_the_same_when_a_long_run_is_taken_in_pieces(monkeypatch):
+    model = reference_model()
+    recording = codesign.record(model.design)
+    whole = model.prediction_errors(recording)
+    monkeypatch.setattr("codesign.law.model._FEATURES_AT_ONCE", 1000)
+    assert len(whole) == len(recording) - 3
+    assert model.prediction_errors(recording) == pytest.approx(whole, abs=1e-12)

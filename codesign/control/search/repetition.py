@@ -277,8 +277,12 @@ def shows_hysteresis(design: Design, recordings: Sequence[Recording]) -> bool:
         _SETTINGS.lags,
         [np.ptp(np.hstack([r.channels[n] for r in recordings])) for n in design.actuators],
     )
-    blocks = []
-    for part in (part for part in unclipped(design, recordings) if len(part) > 4 * lags):
+    blocks, left = [], _SETTINGS.longest_run
+    for whole in unclipped(design, recordings):
+        if len(whole) <= 4 * lags or left <= 0:
+            continue
+        part = whole.rows(0, lags + left)
+        left -= len(part) - lags
         commands = np.column_stack([part.channels[name] for name in design.actuators]) / np.maximum(
             ranges, 1e-300
         )
@@ -287,7 +291,7 @@ def shows_hysteresis(design: Design, recordings: Sequence[Recording]) -> bool:
         blocks.append(np.lib.stride_tricks.sliding_window_view(columns, lags + 1, axis=0))
     if not blocks:
         return False
-    windows, channels = np.vstack(blocks)[: _SETTINGS.longest_run], len(design.channels)
+    windows, channels = np.vstack(blocks), len(design.channels)
     every = np.column_stack([np.ones(len(windows)), windows[..., :-1].reshape(len(windows), -1)])
 
     def noise(columns: np.ndarray, readings: np.ndarray) -> float:
