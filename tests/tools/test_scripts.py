@@ -4,8 +4,6 @@ import argparse
 import importlib
 import re
 import shlex
-import sys
-from unittest.mock import MagicMock
 
 import pytest
 
@@ -15,8 +13,6 @@ from tests.support import ROOT
 MANUAL = "\n".join(page.read_text("utf-8") for page in PAGES)
 #: `run.py` has no parser of its own. `test_docs.py` checks what it passes on.
 EXAMPLES = sorted(set(re.findall(r"tools/(?!run\.py)(\w+)\.py *([^`#\n]*)", MANUAL)))
-#: Of the `benchmark` extra, which the tests do not install.
-PEER = ["", ".basis_function", ".model_structure_selection", ".parameter_estimation"]
 
 
 class Parsed(Exception):
@@ -26,8 +22,6 @@ class Parsed(Exception):
 @pytest.fixture
 def script(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "tools")
-    for part in PEER:
-        monkeypatch.setitem(sys.modules, f"sysidentpy{part}", MagicMock())
     return importlib.import_module
 
 
