@@ -8,6 +8,7 @@ from codesign.datapath import adaptation, integrator, sizes
 from codesign.datapath.builder import Builder, described_as
 from codesign.datapath.constraints import Limiter
 from codesign.datapath.curves import curved_change, curved_command
+from codesign.datapath.factoring import Factoring
 from codesign.datapath.features import Features, spelt
 from codesign.datapath.graph import (
     Addend,
@@ -123,7 +124,10 @@ class _Assembly:
         self.memory = law.repetition and Memory(self.builder, law.repetition, {**self.targets, **governed})
         seen = self.memory.corrected if self.memory else self.true_targets
         targets = {target_of(name): word for name, word in seen.items()}
-        self.features = Features(self.builder, turns.model, readings | self.stand_ins | targets)
+        # A board's core must take the weights of any model with its terms, so it has one arithmetic.
+        self.is_factored = model.factored and not reloadable
+        codes = readings | self.stand_ins | targets
+        self.features = Features(self.builder, turns.model, codes, limits_factors=self.is_factored)
         self.fed_back: list[Node] = []
         #: What the limits take off each command, if the state reads that.
         self.cuts: list[Node] = []
@@ -142,8 +146,10 @@ class _Assembly:
         )
         state = LinearState(self.builder, self.law.state) if self.law.state else None
         fixed = state.words if state else [] if self.law.is_tuned else [*ahead, *now]
+        factoring = Factoring(self.builder, self._weighed(operands)) if self.is_factored else None
         actuators = {
-            name: self._command(row, name, operands, fixed) for row, name in enumerate(self.stand_ins)
+            name: self._command(row, name, operands, fixed, factoring)
+            for row, name in enumerate(self.stand_ins)
         }
         of_state = self._close(state) if state else []
         if self.memory:
@@ -172,6 +178,11 @@ class _Assembly:
         corrections = tuple(self.memory.played.values()) if self.memory else ()
         extras = learned, fed_back, self.applied, corrections
         return Datapath(self.model, nodes, *ports, commands, fault, formats, *extras, lock_state=lock_state)
+
+    def _weighed(self, operands: list[Node]) -> list[Node]:
+        """Each operand, once for every command that gives it a weight."""
+        used = (self.law.weights != 0) | (self.law.adaptable & bool(self.rates))
+        return [operands[index] for index in used[:, 1:].nonzero()[1]]
 
     def _close_lock(self, lock: Locker, applied: dict[str, Sum]) -> dict[str, Sum]:
         """Returns the commands as the law reads them back."""
@@ -320,7 +331,9 @@ class _Assembly:
     def _bound(self, row: int, index: int, to_codes: float) -> float:
         return float(abs(self.rates.bounds[row, index] * to_codes)) if self.rates else 0.0
 
-    def _command(self, row: int, name: str, operands: list[Node], fixed: list[Node]) -> _Actuator:
+    def _command(
+        self, row: int, name: str, operands: list[Node], fixed: list[Node], factoring: Factoring | None
+    ) -> _Actuator:
         builder, actuator, bits = self.builder, self.design.actuators[name], self.builder.weight_bits
         bias, *others = self._coefficients(row, name, operands, fixed)
         sensor_steps = [abs(sensor.step) for sensor in self.design.controls.values()]
@@ -347,7 +360,10 @@ class _Assembly:
             )
             offset.scale = actuator.step / step
             offsets[index] = offset
-        addends = weighted(self.builder, weights[1:], [*operands, *fixed], fraction)
+        pairs = weights[1:], [*operands, *fixed]
+        addends = weighted(
+            builder, *(factoring.regrouped(*pairs, fraction) if factoring else pairs), fraction
+        )
         rounding = (1 << fraction) >> 1
         if weights[0].low == weights[0].high:
             rounding += weights[0].low << fraction - weights[0].fraction

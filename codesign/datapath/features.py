@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from itertools import islice, product
 
@@ -18,13 +19,22 @@ from codesign.units import digits_for
 #: A word is sized for the full range of the ports while that leaves this many bits to the range seen in
 #: training. Otherwise it is narrowed and saturates, which costs a clock.
 _BITS_IN_USE = 11
+#: A product whose factors are limited has room for 2**this times its size in training, with 18 bits.
+_HEADROOM_BITS = 5
 _MAX_SPLITS = 2000
 
 
 class Features:
-    """Makes each feature from `codes`: the node that holds each converter's code, or a target's word."""
+    """Makes each feature from `codes`: the node that holds each converter's code, or a target's word.
 
-    def __init__(self, builder: Builder, model: Model, codes: Mapping[str, Node]) -> None:
+    A high power needs a narrower range than the ports give it. Either each product saturates, which takes a
+    clock each, or it `limits_factors` once, before any product.
+    """
+
+    def __init__(
+        self, builder: Builder, model: Model, codes: Mapping[str, Node], *, limits_factors: bool
+    ) -> None:
+        self._limits_factors = limits_factors
         self._builder, self._law, self._model, self._codes = builder, model.law, model, codes
         self._controls = {target_of(name): name for name in model.design.controls}
         self._middles = middles(model.design)
@@ -184,6 +194,38 @@ class Features:
         return Addend(builder.add(scaled))
 
     def _factor(self, name: str) -> Node:
+        return self._limited_factors[name] if self._limits_factors else self._full_factor(name)
+
+    @cached_property
+    def _limited_factors(self) -> dict[str, Node]:
+        """The factors of a product that would leave too many bits unused share its headroom equally."""
+        terms, bits = [term for term in self._law.operands if term.degree > 1], self._builder.word_bits
+        names = dict.fromkeys(factor.name for term in terms for factor in term.factors)
+        words, peaks, unused = {name: self._full_factor(name) for name in names}, {}, {}
+        for name, word in words.items():
+            peaks[name] = max(self._model.spread(name).peak_about() / abs(word.step), 1.0)
+            unused[name] = max(math.log2(max(-word.low, word.high, 1) / peaks[name]), 0.0)
+        allowed, most_unused = dict(unused), max(bits - _BITS_IN_USE, 2)
+        for term in terms:
+            spare = sorted(unused[factor.name] for factor in term.factors)
+            if sum(spare) > most_unused:
+                headroom = min(max(bits - 13, 2), _HEADROOM_BITS)
+                share = max((headroom - sum(spare[:n])) / (len(spare) - n) for n in range(len(spare)))
+                allowed |= {name: min(allowed[name], share) for name, _ in term.factors}
+        limited = (name for name in words if allowed[name] < unused[name])
+        return words | {n: self._limited(words[n], math.ceil(peaks[n] * 2 ** allowed[n])) for n in limited}
+
+    def _limited(self, word: Node, reach: int) -> Node:
+        """Where the word is a plain sum, that is made again with the limits, which then cost no clock."""
+        limits = tuple(min(max(end, word.low), word.high) for end in (-reach, reach))
+        fields: dict = {"name": f"l_{word.name}", "limits": limits}
+        node = Sum(addends=(Addend(word),), **described_as(word), **fields)
+        if isinstance(word, Sum) and not (word.clips or word.gate or word.accumulates):
+            node = replace(word, **fields)
+        node.meaning = f"{word.meaning}, limited for its products"
+        return self._builder.add(node)
+
+    def _full_factor(self, name: str) -> Node:
         if self._middles.get(name) == 0:
             return self._sample(Name(name))
         signal = self._law.signals.get(name, Signal(((name, 1.0),)))
@@ -273,7 +315,8 @@ class Features:
         exact = Product(name=name, left=left, right=right)
         shift = max(signed_bits(exact.low, exact.high) - bits, 0)
         peak = math.prod(self._model.spread(factor.name).peak_about() for factor in term.factors)
-        shift = max(shift - self._narrowing(peak, left.step * right.step * 2**shift), 0)
+        if not self._limits_factors:
+            shift = max(shift - self._narrowing(peak, left.step * right.step * 2**shift), 0)
         node = Product(name=name, meaning=str(term), left=left, right=right, shift=shift)
         node.fraction, node.scale = left.fraction + right.fraction - shift, left.scale * right.scale
         if node.format.bits <= bits:

@@ -119,6 +119,8 @@ class Model:
     #: What the guard knows of the plant. Without it, the guard goes by the prediction.
     reaction: Reaction | None = field(default=None, repr=False)
     constraints: Constraints = field(default_factory=Constraints, repr=False)
+    #: Whether its core regroups the products, for a short latency. That rounds them differently.
+    factored: bool = field(default=True, repr=False)
 
     @cached_property
     def law(self) -> Law:

@@ -34,7 +34,7 @@ from codesign.law.stored import FileKind
 from codesign.linear.margins import Margins
 
 #: Format 2 added `tuning`, and signals with lags and limits. Format 3 holds the `law` in its place,
-#: and added `reaction`, the verdict and the kinds of notes.
+#: and added `reaction`, `factored`, the verdict and the kinds of notes.
 _KIND = FileKind("controller", 3, "a controller's model file", "A learned controller", "train")
 _MAX_ORDER, _MAX_TAPS, _MAX_HALVINGS, _CONSTANT_DIGITS = 256, 255, 4, 12
 _OF_THE_LAW = "method", "horizon", "gain", "input_gain", "signals", "weights", "law", "constraints"
@@ -139,6 +139,7 @@ class _ModelFile(Section):
     law: _LawSection | None = None
     tuning: _LawSection | None = None
     constraints: constraints_file.ConstraintsSection = constraints_file.ConstraintsSection()
+    factored: bool = False
     spreads: dict[str, tuple[Number, Number, Number, Number]]
     reaction: _ReactionSection | None = None
     training: _TrainingSection
@@ -157,6 +158,7 @@ def model_text(model: Model) -> str:
         **_prediction_content(model),
         "law": model.tuned and _law_content(model.tuned, model.signals),
         "constraints": constraints_file.content(model.constraints.on(model.design)),
+        "factored": "true" if model.factored else None,
         "spreads": {str(term): spread for term, spread in model.spreads.items()},
         "reaction": model.reaction and _reaction_content(model.reaction),
         "training": _training_content(model),
@@ -224,6 +226,7 @@ def _model(document: Document) -> Model:
         law,
         None if stored.reaction is None else _reaction(stored.reaction, design),
         constraints_file.constraints(stored.constraints, design),
+        stored.factored,
     )
     if stored.tuning and law:
         model = replace(model, tuned=law_from_correction(model, law))

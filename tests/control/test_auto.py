@@ -53,7 +53,7 @@ def test_the_design_does_not_depend_on_the_number_of_cores(monkeypatch, tmp_path
 def test_a_core_that_misses_its_budget_of_clocks_says_so():
     settings = {"controller.selection.clocks": 5, "core.multipliers": 1}
     model = codesign.train(codesign.load_design(settings=settings), controller="two-step")
-    assert any("14 clocks" in text and "asks for 5" in text for text in model.training.warnings)
+    assert any("12 clocks" in text and "asks for 5" in text for text in model.training.warnings)
 
 
 @pytest.mark.parametrize("recorded", [False, True], ids=["on the plant", "from one recording"])

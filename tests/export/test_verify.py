@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -42,8 +43,8 @@ def test_random_tuned_models_agree_bit_for_bit(simulators, seed):
     assert_all_agree(build_core(datapath), seed)
 
 
-def test_the_papers_law_on_four_multipliers_agrees_bit_for_bit(simulators):
-    assert_all_agree(build_core(reference_model({"core.multipliers": 4})), 0)
+def test_the_papers_law_factored_on_three_multipliers_agrees_bit_for_bit(simulators):
+    assert_all_agree(build_core(replace(reference_model({"core.multipliers": 3}), factored=True)), 0)
 
 
 def test_long_delay_lines_are_memories_and_agree_before_and_after_they_fill(simulators):
