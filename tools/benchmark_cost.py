@@ -32,12 +32,12 @@ class Case(NamedTuple):
 
 CASES = {
     "core": [
-        *(Case("two-step", count) for count in (16, 4, 1)),
+        *(Case("two-step", count) for count in (None, 1)),
         Case("linear", None),
-        *(Case("auto", count) for count in (None, 8, 1)),
-        Case("two-step", 16, adapt=True),
+        *(Case("auto", count) for count in (None, 1)),
+        Case("two-step", None, adapt=True),
     ],
-    "firmware": [Case("two-step", 16), Case("two-step", None, programmable=True)],
+    "firmware": [Case("two-step", None), Case("two-step", None, programmable=True)],
 }
 
 
