@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from codesign.control.constraints.governor import creep_on_the_tasks
+from codesign.control.constraints.governor import creep_on_the_tasks, has_costly_steps
 from codesign.control.frequency.loop import loop_at
 from codesign.control.problem import Problem, Proposal, Use, nothing_fits
 from codesign.control.search.candidate import (
@@ -139,6 +139,9 @@ class _Search:
             (candidate.captured or 0) >= USUALLY_CAPTURED,
         )
         error = candidate.error
+        if is_tuned and takes_hold and (self.problem.source.is_linear or has_costly_steps(candidate.model)):
+            # A probe's moves may be quicker than the plant can make under any law.
+            error = min(error, self.rig.holding(candidate.proposal.law, self.reference))
         if is_tuned and (takes_hold or not self.reference.is_moving):
             # Disturbances alone may exceed an amplitude that is small beside the spread of the recordings.
             spreads = [

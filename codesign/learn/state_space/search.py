@@ -229,7 +229,9 @@ def _draws(fit: Fit, data: Data, poles: Sequence[complex]) -> Iterator[Innovatio
             covariance = constrained(normal.covariance(damping), fit.model, poles)
             variances, directions = np.linalg.eigh(covariance / np.outer(normal.units, normal.units))
             step = normal.units * (directions @ (np.sqrt(np.maximum(variances, 0)) * draw))
-            pair = [evaluated(moved(fit.model, sign * step), data) for sign in (1, -1)]
+            # A drift can cancel any level of the other modes, so the data would allow an absurd one.
+            models = (replace(moved(fit.model, sign * step), drive=fit.model.drive) for sign in (1, -1))
+            pair = [evaluated(model, data) for model in models]
             if all(each and each.cost - fit.cost < _SETTINGS.curvature * draw @ draw for each in pair):
                 yield from (each.model for each in pair if each)
                 break
