@@ -85,6 +85,9 @@ class Law:
     #: At switch-on the command starts from rest, and passes to the law's with this time constant in
     #: updates, a power of two. With 0 it jumps.
     handover: int = 0
+    #: Whether it starts as if it had held the plant where that is, with the resting command. A governed law
+    #: always does. Any other starts from its working point.
+    steady_start: bool = False
     #: In models of format 2, the handover does not wait for the first targets after a reset.
     early_handover: bool = False
     #: How much more integral action the margins have room for, as a share. Learning on the chip takes it.
@@ -152,7 +155,7 @@ class Law:
         targets = set(map(target_of, self.design.controls))
         is_late = any(name in targets and lag >= unfilled for name, lag in self.samples_in(self.features))
         waits = is_late and self.handover and not self.early_handover
-        return unfilled + bool(waits or self.constraints.governor)
+        return unfilled + bool(waits or self.steady_start or self.constraints.governor)
 
     @property
     def longest_unfilled(self) -> int:
@@ -214,8 +217,8 @@ class Law:
         return replace(law, state=self.state._replace(inputs=inputs, b=b))
 
     def within(self, constraints: Constraints) -> "Law":
-        """A governed law starts without an error, so its offset at switch-on is the integral's, and stays."""
-        keeps_offset = constraints.governor and self.integral.any(axis=1).all()
+        """After a steady start, the offset at switch-on is the integral's, and stays."""
+        keeps_offset = (self.steady_start or constraints.governor) and self.integral.any(axis=1).all()
         return replace(self, constraints=constraints, handover=_LASTING if keeps_offset else self.handover)
 
     def equations(self) -> list[str]:
@@ -290,19 +293,19 @@ def command_codes(law: Law, name: str) -> CommandCodes:
 
 
 def resting_state(law: Law) -> np.ndarray | None:
-    """What a governed law's state is while control is off: where the readings would take it if they stayed.
+    """The state while control is off, if that is not zero: where the readings would take it if they stayed.
 
     So it starts from the plant as it is, and not from its working point. The columns are for the constant,
     and for each sensor as a feature.
     """
-    if law.state is None or law.constraints.governor is None:
+    if law.state is None or not (law.steady_start or law.constraints.governor):
         return None
     inputs = _at_steady_readings(law, law.state.inputs)
     return np.linalg.solve((1 + _LEAK) * np.eye(len(law.state.a)) - law.state.a, law.state.b @ inputs)
 
 
 def resting_offsets(law: Law) -> np.ndarray | None:
-    """The offsets that a governed law keeps from its switch-on, with the columns of `resting_state`.
+    """The offsets that a law keeps from a steady start, with the columns of `resting_state`.
 
     They are for steady readings, since one sample's noise or motion would stay in them as a load. None if
     the law keeps none, or is not linear in steady readings; it then goes by that sample.

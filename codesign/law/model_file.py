@@ -100,6 +100,7 @@ class _LockSection(Section):
 class _LawSection(Section):
     lookahead: Annotated[Whole, between(0, MAX_LAG)]
     handover: Annotated[Whole, between(0, LONGEST_HANDOVER)] = 0
+    steady_start: bool = False
     early_handover: bool = False
     spare_integral: Annotated[Number, between(0, 100)] = SPARE_INTEGRAL
     integral: Matrix
@@ -305,6 +306,7 @@ def _law(stored: _LawSection, key: str, design: Design, known: Mapping[str, Sign
             name: _curve((key, "curves", name), points, design) for name, points in stored.curves.items()
         },
         handover=stored.handover,
+        steady_start=stored.steady_start,
         early_handover=stored.early_handover,
         spare_integral=stored.spare_integral,
         repetition=stored.repetition and _repetition(stored.repetition, (key, "repetition"), design),
@@ -418,6 +420,7 @@ def _law_content(law: Law, known: Mapping[str, Signal]) -> dict[str, Any]:
     return {
         "lookahead": law.lookahead,
         "handover": law.handover,
+        "steady_start": "true" if law.steady_start else None,
         "early_handover": "true" if law.early_handover else None,
         "spare_integral": law.spare_integral,
         "integral": law.integral,

@@ -137,12 +137,14 @@ def _allowance_for_steps(trace: Trace) -> np.ndarray:
     is_full = np.max([_at_limit(each, codes[name]) for name, each in design.actuators.items()], axis=0)
     steps = abs(np.diff(trace.targets[trace.scored], axis=0, prepend=trace.targets[trace.scored][:1]))
     has_stepped = np.max(steps > _error_limits(trace), axis=1)
-    squares = [
-        np.sum(trace.errors[trace.scored][first:stop] ** 2, axis=0)
-        for first, stop in runs(is_full)
-        if has_stepped[max(first - _FEW_UPDATES, 0) : stop].any() and stop < len(is_full)
-    ]
-    return np.sqrt(np.sum(squares, axis=0) / _scored_rows(trace))
+    errors, counted = trace.errors[trace.scored], np.zeros(len(is_full), bool)
+    for first, stop in runs(is_full):
+        counted[first:stop] = has_stepped[max(first - _FEW_UPDATES, 0) : stop].any() and stop < len(is_full)
+    # A law may ease off now and then on the way, as through a dead time.
+    for first, stop in runs(np.max(abs(errors) > _error_limits(trace), axis=1)):
+        if has_stepped[first] and stop < len(is_full) and _share(is_full[first:stop]) > _MOSTLY:
+            counted[first:stop] = True
+    return np.linalg.norm(errors[counted], axis=0) / np.sqrt(_scored_rows(trace))
 
 
 def _held_at_limits(trace: Trace) -> list[str]:

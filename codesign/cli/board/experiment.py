@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from codesign.study.simulation import Result
 
 
-@with_request("gain", "seed", "board", "programmable", "settings")
+@with_request("gain", "seed", "twin_file", "board", "programmable", "settings")
 def record(
     port: Port,
     closed_loop: Annotated[
@@ -63,7 +63,7 @@ def record(
         output.say(f"Wrote {len(recording):,} rows from the {link.name} to {out}")
 
 
-@with_request("seed", "board", "settings")
+@with_request("seed", "twin_file", "board", "settings")
 def response(
     port: Port,
     model_file: Annotated[
@@ -146,7 +146,7 @@ def _check_is_csv(what: str, out: Path) -> None:
         raise InputError(f"{what} is written as CSV; use --out {out.with_suffix('.csv')}")
 
 
-@with_request("model_file", *CORE)
+@with_request("model_file", "twin_file", *CORE)
 def run(
     port: Port,
     task: options.Task = None,

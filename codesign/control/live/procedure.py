@@ -206,6 +206,8 @@ class _Rounds:
         if start is None and self.design.controller.pid is not None:
             given = self.design.with_settings({"controller.method": "pid", "controller.gain": None})
             start = training.train(given, assess=False)
+        if start is None and self.design.controller.has_system:
+            start = training.train(self.design.with_settings({"controller.method": "given"}), assess=False)
         kept, first = journal.best, journal.best or start
         if journal.recordings:
             session.say(f"Resuming from {journal.earlier_updates:,} updates in {journal.folder}")
@@ -283,6 +285,7 @@ class _Rounds:
 
     def _designed(self) -> Model | None:
         session, method = self.session, self.design.controller.method
+        method = "auto" if method == "given" else method  # That one is the start.
         if session.plant.pause():
             if session.runs_away or self.best is not None:
                 session.warn(

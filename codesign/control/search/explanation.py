@@ -104,7 +104,7 @@ def _range(chosen: Candidate, reference: Reference) -> list[str]:
         ranges = {"each variable": alike.pop()}
     tuned_for = ", ".join(f"{name} {extent}" for name, extent in ranges.items())
     start = "At switch-on the command jumps, since a gradual start did harm or did not fit."
-    if chosen.proposal.law.handover:
+    if chosen.proposal.law.handover or chosen.proposal.law.steady_start:
         start = "At switch-on the command starts from rest, without a bump."
     return [
         Note(

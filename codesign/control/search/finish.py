@@ -23,8 +23,9 @@ from codesign.law.linearised import Slopes
 from codesign.law.model import Spread
 from codesign.learn.fit import Recipe, fit, spreads_in
 from codesign.regression import rms
+from codesign.sim.engines import FastEngine
 from codesign.sim.float_engine import FloatEngine
-from codesign.sim.simulator import Simulator
+from codesign.sim.simulator import Scenario, Simulator
 
 #: The switch-ons at which each way of handing over is tried.
 _HANDOVER_TRIES = 8
@@ -32,6 +33,8 @@ _HANDOVER_TRIES = 8
 _DECAYED = 16
 #: A handover is harmless if it adds less than this share to the settled error.
 _HARMLESS = 0.05
+#: A steady start costs multiplications, which a swing of this share is worth.
+_FAR = 0.1
 #: Learning on the chip may take a quarter of the margins. Beyond the last share it would add noise.
 _MARGIN_KEPT, _SPARE_SHARES = 0.75, (0.5, 0.75, 1.0, 1.5, 2.0, 3.0, 4.5, 6.0)
 
@@ -107,6 +110,35 @@ def core_within_limits(model: Model) -> Core | None:
     most = model.design.controller.selection.multipliers
     products = sum(isinstance(node, Product) for node in core.datapath.nodes)
     return None if model.tuned and most and products > most else core
+
+
+def with_steady_start(model: Model, law: Law, rig: Rig, reference: Reference, settling: int) -> Law:
+    """If a start from the working point swings far past a target, as where that acts through the integral."""
+
+    def swing(law: Law) -> float:
+        """In fixed point, whose offset may not reach as far as a steady start needs."""
+        core = core_within_limits(replace(model, tuned=law))
+        return _swing(core, rig, reference, settling) if core else np.inf
+
+    if not law.integral.any() or (plain := swing(law)) < _FAR:
+        return law
+    return steady if swing(steady := replace(law, steady_start=True)) < plain / 2 else law
+
+
+def _swing(core: Core, rig: Rig, reference: Reference, settling: int) -> float:
+    """The most by which a switch-on to an end of the targets' range leaves the way there, in that range."""
+    start, swings = rig.start(np.random.default_rng(rig.seed)), []
+    for target in (reference.centre + sign * reference.amplitude for sign in (1, -1)):
+        scenario = Scenario(np.tile(target, (start + 3 * settling, 1)), start, [rig.seed], disturbances=False)
+        trial = Simulator(rig.design, rig.plants[0], scenario, core.latency_clocks)
+        if (outcome := trial.run(FastEngine(core, trips=False), core.model.lookahead)).escaped:
+            return np.inf
+        first, errors = outcome.errors[start], outcome.errors[start:]
+        beyond = np.maximum(errors - np.maximum(first, 0), np.minimum(first, 0) - errors)
+        # A start that never arrives swings little, and is no better.
+        beyond = np.maximum(beyond.max(axis=0), abs(errors[-1]))
+        swings.append((beyond / np.maximum(2 * reference.amplitude, abs(first))).max())
+    return float(max(swings))
 
 
 def with_handover(law: Law, rig: Rig, reference: Reference, settling: int, *, is_safe: bool) -> Law:

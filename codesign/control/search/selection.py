@@ -24,6 +24,7 @@ from codesign.control.search.finish import (
     is_too_slow,
     spare_integral,
     with_handover,
+    with_steady_start,
 )
 from codesign.control.search.gain_margin import ANY_REDUCTION, with_gain_margin
 from codesign.control.search.integral import with_working_integral
@@ -227,7 +228,10 @@ class _Search:
         )
         law = replace(law, spare_integral=spare_integral(law, best.model, objective))
         best, settling = best._replace(model=replace(best.model, tuned=law)), objective.conditions.settling
-        gradual = with_handover(law, self.rig, self.reference, settling, is_safe=is_safe)
+        trial = self.rig, self.reference, settling
+        is_open = is_safe and not best.model.constraints.governor
+        if (gradual := with_steady_start(best.model, law, *trial) if is_open else law) is law:
+            gradual = with_handover(law, *trial, is_safe=is_safe)
         model = replace(best.model, tuned=gradual)
         if gradual is law or (core := core_within_limits(model)) is None or is_too_slow(core):
             return best
