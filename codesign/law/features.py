@@ -19,8 +19,8 @@ def unclipped(design: Design, recordings: Sequence[Recording]) -> list[Recording
     for recording in recordings:
         inside = np.ones(len(recording), bool)
         for name, sensor in design.sensors.items():
-            low, high = sensor.reach
-            inside &= abs(recording.channels[name] - (low + high) / 2) < (high - low - abs(sensor.step)) / 2
+            (low, high), values = sensor.rails, recording.channels[name]
+            inside &= (low + abs(sensor.step) / 2 < values) & (values < high - abs(sensor.step) / 2)
         parts += [recording.rows(start, stop) for start, stop in runs(inside)]
     return parts
 
@@ -98,10 +98,10 @@ def regression_rows(
     return Rows(columns[:, : len(terms)], columns[:, len(terms) :])
 
 
-def sum_lines(weights: np.ndarray, terms: Sequence[Term]) -> list[str]:
+def sum_lines(weights: np.ndarray, terms: Sequence[Term], digits: int = 6) -> list[str]:
     """A weighted sum as text, a term to a line."""
     products = [f" * {term}" if term.factors else "" for term in terms]
     return [
-        f"    {'-' if weight < 0 else '+'} {abs(weight):<11.6g}{product}".rstrip()
+        f"    {'-' if weight < 0 else '+'} {abs(weight):<{digits + 5}.{digits}g}{product}".rstrip()
         for weight, product in zip(weights, products, strict=True)
     ]

@@ -17,7 +17,7 @@ from codesign.learn.twin.settings import SEARCH
 from codesign.learn.twin.state import Filtered, State, columns_of
 from codesign.learn.twin.step import Map, System
 from codesign.linear.innovation import InnovationModel, Tone, modes_of, pole_of
-from codesign.units import show
+from codesign.units import digits_for, show
 
 Limits = Mapping[str, tuple[float, float]]
 #: The mains' frequencies, how far they drift in hertz, and the harmonics that are named.
@@ -297,9 +297,10 @@ class Twin:
 
     def equations(self) -> list[str]:
         """The model as lines of text."""
-        lines = []
+        lines, ends = [], self.ranges.values()
+        digits = max([6, *(digits_for(high, high - low, 4) for low, high in ends)])  # A laser's terms cancel.
         for output, equation in zip(self.outputs, map(self.equation, self.sensors), strict=True):
-            lines += [f"{output} =", *sum_lines(np.array(list(equation.values())), list(equation))]
+            lines += [f"{output} =", *sum_lines(np.array(list(equation.values())), list(equation), digits)]
             lines += ["    + c x + e"] * bool(self.state)
         lines += self._state_lines(self.state) if self.state else []
         lines += [f"where {name} = {signal:.6g}" for name, signal in self.signals.items()]
