@@ -232,7 +232,7 @@ class Session:
         """The first row and the stop of each stretch with the controlled variables inside their ranges."""
         inside = np.ones(len(recording), bool)
         for name, sensor in self.design.controls.items():
-            low, high = sensor.reach
+            low, high = sensor.rails
             inside &= (low < recording.channels[name]) & (recording.channels[name] < high)
         return runs(inside).tolist()
 
