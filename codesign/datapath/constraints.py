@@ -90,7 +90,8 @@ class Limiter:
             f"last DAC code of {name}",
             [Addend(wanted), Addend(self._builder.add(last), sign=-1)],
         )
-        fields = {"limits": (-rate.codes, rate.codes), "gate": self._once_in(f"dac_{name}", rate.every)}
+        fields: dict[str, Any] = {"limits": (-rate.codes, rate.codes)}
+        fields["gate"] = self._once_in(f"dac_{name}", rate.every)
         step = self._sum(f"dac_step_{name}", f"the change in the DAC code of {name}", parts, **fields)
         fields = {"limits": (low, high), "gate": active, "rest": actuator.neutral_code, **_like(wanted)}
         last.source = command = self._sum(
