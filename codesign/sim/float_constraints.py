@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from codesign.jit import kernel
 from codesign.law.constraints import dwell_updates
 from codesign.law.law import Law, command_codes, command_rate, resting_offsets, resting_state
+from codesign.plant.on_demand import kernel_on_demand
 
 #: The header: the updates so far, and where the parts begin. With nothing to do it is one zero.
 (_IS_USED, _UPDATE, _TARGETS, _ACTUATORS, _TAPS, _WINDOWS, _LEVELS, _STARTS, _OFFSETS, _END, _HEADER) = range(
@@ -69,7 +69,7 @@ def after_reset(law: Law) -> np.ndarray:
     return np.concatenate([[1, 0], _HEADER + np.cumsum([0, *map(len, parts)]), *parts])
 
 
-@kernel
+@kernel_on_demand
 def governed(memory: Any, at: int, control: int, target: float, reading: float, active: bool) -> float:
     """The target that the law is to follow."""
     row = at + int(memory[at + _TARGETS]) + control * _TARGET
@@ -85,7 +85,7 @@ def governed(memory: Any, at: int, control: int, target: float, reading: float, 
     return result
 
 
-@kernel
+@kernel_on_demand
 def move_taps(memory: Any, at: int, readings: int, sensors: int, ring: tuple[int, int, int]) -> None:
     """`readings` are from the middle of their ranges. `ring` is the history's start, mask and width."""
     update, (history, mask, width) = int(memory[at + _UPDATE]), ring
@@ -101,7 +101,7 @@ def move_taps(memory: Any, at: int, readings: int, sensors: int, ring: tuple[int
         memory[row + _MEAN] = mean + (older - mean) / memory[row + _FORGETS]
 
 
-@kernel
+@kernel_on_demand
 def in_window(memory: Any, at: int, readings: int, actuator: int, code: float) -> float:
     """The nearest code that the barriers and the rate allow."""
     own, taps = at + int(memory[at + _ACTUATORS]) + actuator * _ACTUATOR, at + int(memory[at + _TAPS])
@@ -116,7 +116,7 @@ def in_window(memory: Any, at: int, readings: int, actuator: int, code: float) -
     return memory[own + _LAST] + np.floor(min(max(change, -most), most) + 0.5)
 
 
-@kernel
+@kernel_on_demand
 def issued(memory: Any, at: int, actuator: int, command: float, code: float, active: bool) -> float:
     """Keeps the law's `command`, and gives the level that stands for the DAC's `code`."""
     row = at + int(memory[at + _ACTUATORS]) + actuator * _ACTUATOR
@@ -136,7 +136,7 @@ def issued(memory: Any, at: int, actuator: int, command: float, code: float, act
     return level
 
 
-@kernel
+@kernel_on_demand
 def rest_state(memory: Any, at: int, state: int, offsets: int, features: int, sensors: int) -> None:
     """Sets the law's linear `state` and its `offsets`, from the sensors as it sees them at `features`."""
     first, middle = at + int(memory[at + _STARTS]), at + int(memory[at + _OFFSETS])
@@ -150,6 +150,6 @@ def rest_state(memory: Any, at: int, state: int, offsets: int, features: int, se
             memory[offsets + (row - middle) // (1 + sensors)] = total
 
 
-@kernel
+@kernel_on_demand
 def count_update(memory: Any, at: int) -> None:
     memory[at + _UPDATE] += 1

@@ -11,9 +11,10 @@ import numpy as np
 
 from codesign.datapath.rates import LEAK_SHIFT, Rates
 from codesign.design import Name, Signal
-from codesign.jit import c_function, kernel, short_loop
+from codesign.jit import c_function, kernel, kernel_inline, short_loop
 from codesign.law.curve import Curve
 from codesign.law.law import STATE_SPAN_BITS, Law, command_codes, middles, target_of
+from codesign.plant.on_demand import kernel_on_demand
 from codesign.sim import float_constraints
 from codesign.sim.engines import CompiledEngine
 from codesign.sim.float_constraints import count_update, governed, in_window, issued, move_taps, rest_state
@@ -185,206 +186,256 @@ def _features(law: Law) -> tuple[list[float], list[float], int]:
     return sums, factors, len(places)
 
 
-@c_function("void(CPointer(f8), CPointer(i8), CPointer(i8))")
-def _update(memory: Any, inputs: Any, outputs: Any) -> None:
-    sensors, controls, actuators = int(memory[_SENSORS]), int(memory[_CONTROLS]), int(memory[_ACTUATORS])
-    features, horizon, lookahead = int(memory[_FEATURES]), int(memory[_HORIZON]), int(memory[_LOOKAHEAD])
-    age, wait, warm_up = int(memory[_AGE]), int(memory[_WAIT]), int(memory[_WARM_UP])
-    history, mask, values = int(memory[_HISTORY]), int(memory[_ROWS]) - 1, int(memory[_VALUES])
-    variables, states = int(memory[_VARIABLE_VALUES]), int(memory[_STATES])
-    operands, order, sections = int(memory[_OPERANDS]), int(memory[_ORDER]), int(memory[_SECTIONS])
-    cuts, linear = states + 2 * actuators, states + 3 * actuators
-    # The columns of the history.
-    targets = sensors + actuators
-    errors, dithers = targets + controls, targets + 2 * controls
-    width = dithers + actuators
-    now = history + (age & mask) * width
+@kernel_inline
+def _row(memory: Any, channel: int) -> int:
+    return int(memory[_CHANNELS]) + _CHANNEL_WIDTH * channel
 
-    def channel(index: int, field: int) -> float:
-        return memory[int(memory[_CHANNELS]) + _CHANNEL_WIDTH * index + field]
 
-    def past(column: int, lag: int) -> float:
-        # Until a tuned law has the target that it asks for, the last one stands in.
-        is_missing = lag > age and lag > memory[_UNFILLED] > 0 and targets <= column < errors
-        return memory[history + ((age - (1 if is_missing else lag)) & mask) * width + column]
+@kernel_inline
+def _past(memory: Any, ring: Any, column: int, lag: int) -> float:
+    """`ring` is the history's start, mask, width and age, and its columns of targets, errors and dither."""
+    history, mask, width, age, targets, errors, _ = ring
+    # Until a tuned law has the target that it asks for, the last one stands in.
+    is_missing = lag > age and lag > memory[_UNFILLED] > 0 and targets <= column < errors
+    return memory[history + ((age - (1 if is_missing else lag)) & mask) * width + column]
 
-    def through_curve(index: int, value: float, backward: int) -> float:
-        at = int(channel(index, _CURVE))
-        if at == 0:
-            return value
-        piece = at + 1
-        while piece < at + 3 * int(memory[at]) - 2 and value > memory[piece + 3 + backward]:
-            piece += 3
-        if backward:
-            return memory[piece] + (value - memory[piece + 1]) / memory[piece + 2]
-        return memory[piece + 1] + (value - memory[piece]) * memory[piece + 2]
 
-    def evaluate_features(into: int, back: int) -> None:
-        at = int(memory[_SUMS])
-        for variable in range(int(memory[_VARIABLES])):
+@kernel_inline
+def _through_curve(memory: Any, row: int, value: float, backward: int) -> float:
+    at = int(memory[row + _CURVE])
+    if at == 0:
+        return value
+    piece = at + 1
+    while piece < at + 3 * int(memory[at]) - 2 and value > memory[piece + 3 + backward]:
+        piece += 3
+    if backward:
+        return memory[piece] + (value - memory[piece + 1]) / memory[piece + 2]
+    return memory[piece + 1] + (value - memory[piece]) * memory[piece + 2]
+
+
+@kernel_inline
+def _evaluate_features(memory: Any, ring: Any, into: int, back: int) -> None:
+    at, variables = int(memory[_SUMS]), int(memory[_VARIABLE_VALUES])
+    for variable in range(int(memory[_VARIABLES])):
+        short_loop()
+        total, end = memory[at + 1], at + 4 + 3 * int(memory[at])
+        for part in range(at + 4, end, 3):
             short_loop()
-            total, end = memory[at + 1], at + 4 + 3 * int(memory[at])
-            for part in range(at + 4, end, 3):
-                short_loop()
-                total += memory[part + 2] * past(int(memory[part]), int(memory[part + 1]) + back)
-            memory[variables + variable], at = min(max(total, memory[at + 2]), memory[at + 3]), end
-        at = int(memory[_FACTORS])
-        for feature in range(operands):
+            total += memory[part + 2] * _past(memory, ring, int(memory[part]), int(memory[part + 1]) + back)
+        memory[variables + variable], at = min(max(total, memory[at + 2]), memory[at + 3]), end
+    at = int(memory[_FACTORS])
+    for feature in range(int(memory[_OPERANDS])):
+        short_loop()
+        product, end = 1.0, at + 1 + int(memory[at])
+        for factor in range(at + 1, end):
             short_loop()
-            product, end = 1.0, at + 1 + int(memory[at])
-            for factor in range(at + 1, end):
-                short_loop()
-                product *= memory[variables + int(memory[factor])]
-            memory[into + feature], at = product, end
+            product *= memory[variables + int(memory[factor])]
+        memory[into + feature], at = product, end
 
-    def weighted(actuator: int, matrix: int, column: int, lag: int) -> float:
-        """`ahead`, `now` or `integral`, by number, times the targets or the errors."""
-        weights = int(memory[_WEIGHTS]) + actuator * (features + 3 * controls) + features + matrix * controls
+
+@kernel_inline
+def _weighted(memory: Any, ring: Any, actuator: int, matrix: int, column: int, lag: int) -> float:
+    """`ahead`, `now` or `integral`, by number, times the targets or the errors."""
+    features, controls, total = int(memory[_FEATURES]), int(memory[_CONTROLS]), 0.0
+    weights = int(memory[_WEIGHTS]) + actuator * (features + 3 * controls) + features + matrix * controls
+    for index in range(controls):
+        short_loop()
+        total += memory[weights + index] * _past(memory, ring, column + index, lag)
+    return total
+
+
+@kernel_inline
+def _unlimited_code(memory: Any, ring: Any, actuator: int, row: int) -> float:
+    features, actuators, order = int(memory[_FEATURES]), int(memory[_ACTUATORS]), int(memory[_ORDER])
+    weights = int(memory[_WEIGHTS]) + actuator * (features + 3 * int(memory[_CONTROLS]))
+    learned, values = int(memory[_LEARNED]) + actuator * features, int(memory[_VALUES])
+    states, sections, (targets, _, dithers) = int(memory[_STATES]), int(memory[_SECTIONS]), ring[4:]
+    total = memory[states + actuator] + memory[states + actuators + actuator]
+    total += _past(memory, ring, dithers + actuator, 0)
+    if memory[_WARM_UP] == 0:
+        ahead = _weighted(memory, ring, actuator, 0, targets, 0)
+        total += ahead + _weighted(memory, ring, actuator, 1, targets, int(memory[_LOOKAHEAD]))
+    for feature in range(features):
+        short_loop()
+        total += (memory[weights + feature] + memory[learned + feature]) * memory[values + feature]
+    for state in range(order):
+        short_loop()
+        total += memory[sections + actuator * order + state] * memory[states + 3 * actuators + state]
+    return np.floor((total - memory[row + _ZERO]) / memory[row + _STEP] + 0.5)
+
+
+@kernel_inline
+def _move_states(
+    memory: Any, ring: Any, actuator: int, row: int, unlimited: float, code: float, active: bool
+) -> None:
+    integral, actuators = int(memory[_STATES]) + actuator, int(memory[_ACTUATORS])
+    offset, size = integral + actuators, memory[row + _STEP]
+    most = _STATE_SPANS * 2 * abs(memory[row + _MIDDLE] - memory[row + _ZERO])
+    step = _weighted(memory, ring, actuator, 2, ring[5], 0)
+    memory[offset + actuators] = (code - unlimited) * size
+    if step * size > 0:
+        is_winding = code >= memory[row + _HIGH] or code < unlimited
+    else:
+        is_winding = code <= memory[row + _LOW] or code > unlimited
+    if not active:
+        memory[integral] = 0.0
+    elif not is_winding:
+        memory[integral] = min(max(memory[integral] + step, -most), most)
+    if memory[_HANDOVER] and active:
+        memory[offset] -= memory[offset] / memory[_HANDOVER]
+    elif memory[_HANDOVER]:
+        gap = (memory[row + _REST] - unlimited) * size
+        memory[offset] = min(max(memory[offset] + gap, -most), most)
+
+
+@kernel_on_demand
+def _move_linear_state(memory: Any, ring: Any, active: bool) -> None:
+    """It reads the operands again, with the new commands."""
+    features, actuators, order = int(memory[_FEATURES]), int(memory[_ACTUATORS]), int(memory[_ORDER])
+    operands, cuts = int(memory[_OPERANDS]), int(memory[_STATES]) + 2 * actuators
+    at, again, linear = (
+        int(memory[_SECTIONS]) + actuators * order,
+        int(memory[_VALUES]) + operands,
+        cuts + actuators,
+    )
+    _evaluate_features(memory, ring, again, 0)
+    for state in range(order):
         total = 0.0
-        for index in range(controls):
+        for source in range(order + operands - features):
             short_loop()
-            total += memory[weights + index] * past(column + index, lag)
-        return total
-
-    def unlimited_code(actuator: int) -> float:
-        weights = int(memory[_WEIGHTS]) + actuator * (features + 3 * controls)
-        learned = int(memory[_LEARNED]) + actuator * features
-        total = (
-            memory[states + actuator] + memory[states + actuators + actuator] + past(dithers + actuator, 0)
-        )
-        if warm_up == 0:
-            total += weighted(actuator, 0, targets, 0) + weighted(actuator, 1, targets, lookahead)
-        for feature in range(features):
+            value = linear + source if source < order else again + features + source - order
+            total, at = total + memory[at] * memory[value], at + 1
+        for actuator in range(actuators):
             short_loop()
-            total += (memory[weights + feature] + memory[learned + feature]) * memory[values + feature]
-        for state in range(order):
-            short_loop()
-            total += memory[sections + actuator * order + state] * memory[linear + state]
-        index = sensors + actuator
-        return np.floor((total - channel(index, _ZERO)) / channel(index, _STEP) + 0.5)
+            total, at = total + memory[at] * memory[cuts + actuator], at + 1
+        memory[linear + order + state] = min(max(total, -1.0), 1.0) if active else 0.0
+    for state in range(order):
+        short_loop()
+        memory[linear + state] = memory[linear + order + state]
 
-    def move_states(actuator: int, unlimited: float, code: float, active: bool) -> None:
-        index, integral, offset = sensors + actuator, states + actuator, states + actuators + actuator
-        size = channel(index, _STEP)
-        most = _STATE_SPANS * 2 * abs(channel(index, _MIDDLE) - channel(index, _ZERO))
-        step = weighted(actuator, 2, errors, 0)
-        memory[cuts + actuator] = (code - unlimited) * size
-        if step * size > 0:
-            is_winding = code >= channel(index, _HIGH) or code < unlimited
-        else:
-            is_winding = code <= channel(index, _LOW) or code > unlimited
-        if not active:
-            memory[integral] = 0.0
-        elif not is_winding:
-            memory[integral] = min(max(memory[integral] + step, -most), most)
-        if memory[_HANDOVER] and active:
-            memory[offset] -= memory[offset] / memory[_HANDOVER]
-        elif memory[_HANDOVER]:
-            gap = (channel(index, _REST) - unlimited) * size
-            memory[offset] = min(max(memory[offset] + gap, -most), most)
 
-    def move_linear_state(active: bool) -> None:
-        at = sections + actuators * order
-        for state in range(order):
-            total = 0.0
-            for source in range(order + operands - features):
-                value = linear + source if source < order else values + operands + features + source - order
-                total, at = total + memory[at] * memory[value], at + 1
-            for actuator in range(actuators):
-                total, at = total + memory[at] * memory[cuts + actuator], at + 1
-            memory[linear + order + state] = min(max(total, -1.0), 1.0) if active else 0.0
-        for state in range(order):
-            memory[linear + state] = memory[linear + order + state]
-
-    def learn(actuator: int) -> None:
-        rates = int(memory[_RATES])
+@kernel_on_demand
+def _learn(memory: Any, ring: Any) -> None:
+    """From the operands of a horizon ago."""
+    features, actuators, horizon = int(memory[_FEATURES]), int(memory[_ACTUATORS]), int(memory[_HORIZON])
+    rates, again, (targets, errors, dithers) = (
+        int(memory[_RATES]),
+        int(memory[_VALUES] + memory[_OPERANDS]),
+        ring[4:],
+    )
+    _evaluate_features(memory, ring, again, horizon)
+    for actuator in range(actuators):
         limit, bounds = (
             memory[rates + features + actuator],
             rates + features + actuators + actuator * features,
         )
-        if warm_up:
-            error = -weighted(actuator, 2, errors, 0)
+        if memory[_WARM_UP]:
+            error = -_weighted(memory, ring, actuator, 2, errors, 0)
         else:
-            error = weighted(actuator, 0, errors, 0) + weighted(actuator, 1, errors, horizon)
-            error += weighted(actuator, 0, targets, lookahead) - weighted(actuator, 0, targets, horizon)
-            error -= past(dithers + actuator, horizon)
+            error = _weighted(memory, ring, actuator, 0, errors, 0)
+            error += _weighted(memory, ring, actuator, 1, errors, horizon)
+            asked = _weighted(memory, ring, actuator, 0, targets, int(memory[_LOOKAHEAD]))
+            error += asked - _weighted(memory, ring, actuator, 0, targets, horizon)
+            error -= _past(memory, ring, dithers + actuator, horizon)
         error = min(max(error, -limit), limit)
         band = memory[rates + features + actuators + actuators * features + actuator]
         error -= min(max(error, -band), band)
         for feature in range(features):
             at, bound = int(memory[_LEARNED]) + actuator * features + feature, memory[bounds + feature]
-            change = (
-                memory[rates + feature] * error * memory[values + operands + feature] + _LEAK * memory[at]
-            )
+            change = memory[rates + feature] * error * memory[again + feature] + _LEAK * memory[at]
             memory[at] = min(max(memory[at] - change, -bound), bound)
 
-    repetition, free_commands = int(memory[_REPETITION]), 0
-    constraints, readings = int(memory[_CONSTRAINTS]), int(memory[_READINGS])
-    clean = active = inputs[sensors + controls] != 0 and age >= warm_up
+
+@kernel_inline
+def _take_target(memory: Any, ring: Any, now: int, control: int, word: int, active: bool) -> None:
+    sensor, (targets, errors, _) = int(memory[int(memory[_CONTROLLED]) + control]), ring[4:]
+    row, constraints, repetition = _row(memory, sensor), int(memory[_CONSTRAINTS]), int(memory[_REPETITION])
+    middle, reading = memory[row + _MIDDLE], memory[int(memory[_READINGS]) + sensor]
+    target = middle + word * (middle - memory[row + _ZERO]) / 2.0 ** (TARGET_BITS - 1)
+    if memory[constraints]:
+        target = governed(memory, constraints, control, target, middle + reading, active)
+    if memory[repetition]:
+        change = correction(memory, repetition, control, target - middle, reading)
+        reach = abs(middle - memory[row + _ZERO])
+        target = min(max(target + change, middle - reach), middle + reach)
+    memory[now + targets + control] = _through_curve(memory, row, target, 0) - middle
+    wanted = _past(memory, ring, targets + control, int(memory[_LOOKAHEAD]))
+    memory[now + errors + control] = memory[now + sensor] - wanted
+
+
+@kernel_inline
+def _command(memory: Any, ring: Any, now: int, actuator: int, active: bool) -> tuple[int, bool]:
+    """The DAC's code, and whether no limit has touched it."""
+    index, constraints = int(memory[_SENSORS]) + actuator, int(memory[_CONSTRAINTS])
+    row = _row(memory, index)
+    zero, size, low, high = memory[row + _ZERO], memory[row + _STEP], memory[row + _LOW], memory[row + _HIGH]
+    unlimited = _unlimited_code(memory, ring, actuator, row)
+    code = min(max(unlimited, low), high)
+    if memory[constraints]:
+        code = min(max(in_window(memory, constraints, int(memory[_READINGS]), actuator, code), low), high)
+    is_free = code == unlimited and low < code < high
+    command = code if active else memory[row + _REST]
+    value = zero + size * command
+    if memory[_WARM_UP]:
+        _move_states(memory, ring, actuator, row, unlimited, code, active)
+    memory[now + index] = value - memory[row + _MIDDLE]
+    if memory[row + _CURVE]:
+        code = np.floor((_through_curve(memory, row, value, 1) - zero) / size + 0.5)
+        code = min(max(code, memory[row + _LOWEST]), memory[row + _HIGHEST])
+    code = code if active else memory[row + _NEUTRAL]
+    if memory[constraints]:
+        code = issued(memory, constraints, actuator, command, code, active)
+    return int(code), is_free
+
+
+@c_function("void(CPointer(f8), CPointer(i8), CPointer(i8))")
+def _update(memory: Any, inputs: Any, outputs: Any) -> None:
+    """Its parts are functions of their own: numba's time to compile one grows faster than its length."""
+    sensors, controls, actuators = int(memory[_SENSORS]), int(memory[_CONTROLS]), int(memory[_ACTUATORS])
+    history, mask, age = int(memory[_HISTORY]), int(memory[_ROWS]) - 1, int(memory[_AGE])
+    targets, dithers = sensors + actuators, sensors + actuators + 2 * controls
+    width = dithers + actuators
+    ring, now = (
+        (history, mask, width, age, targets, targets + controls, dithers),
+        history + (age & mask) * width,
+    )
+    repetition, constraints, readings = (
+        int(memory[_REPETITION]),
+        int(memory[_CONSTRAINTS]),
+        int(memory[_READINGS]),
+    )
+    clean = active = inputs[sensors + controls] != 0 and age >= memory[_WARM_UP]
     for index in range(sensors):
         short_loop()
-        reading = channel(index, _ZERO) + channel(index, _STEP) * inputs[index]
-        memory[now + index] = through_curve(index, reading, 0) - channel(index, _MIDDLE)
-        memory[readings + index] = reading - channel(index, _MIDDLE)
-        clean &= channel(index, _LOWEST) < inputs[index] < channel(index, _HIGHEST)
+        row = _row(memory, index)
+        reading = memory[row + _ZERO] + memory[row + _STEP] * inputs[index]
+        memory[now + index] = _through_curve(memory, row, reading, 0) - memory[row + _MIDDLE]
+        memory[readings + index] = reading - memory[row + _MIDDLE]
+        clean &= memory[row + _LOWEST] < inputs[index] < memory[row + _HIGHEST]
     for index in range(controls):
         short_loop()
-        sensor = int(memory[int(memory[_CONTROLLED]) + index])
-        middle = channel(sensor, _MIDDLE)
-        target = middle + inputs[sensors + index] * (middle - channel(sensor, _ZERO)) / 2.0 ** (
-            TARGET_BITS - 1
-        )
-        reading = memory[readings + sensor]
-        if memory[constraints]:
-            target = governed(memory, constraints, index, target, middle + reading, active)
-        if memory[repetition]:
-            change = correction(memory, repetition, index, target - middle, reading)
-            reach = abs(middle - channel(sensor, _ZERO))
-            target = min(max(target + change, middle - reach), middle + reach)
-        memory[now + targets + index] = through_curve(sensor, target, 0) - middle
-        memory[now + errors + index] = memory[now + sensor] - past(targets + index, lookahead)
-    evaluate_features(values, 0)
+        _take_target(memory, ring, now, index, inputs[sensors + index], active)
+    _evaluate_features(memory, ring, int(memory[_VALUES]), 0)
     if memory[constraints]:
-        move_taps(memory, constraints, readings, sensors, (history, mask, width))
-    for actuator in range(actuators):
+        move_taps(memory, constraints, readings, sensors, ring[:3])
+    free_commands = 0
+    for index in range(actuators):
         short_loop()
-        index = sensors + actuator
-        zero, size = channel(index, _ZERO), channel(index, _STEP)
         if memory[_DITHER]:
-            memory[now + dithers + actuator] = (
-                inputs[sensors + controls + int(memory[_DITHER]) + actuator] * size
-            )
-        unlimited = unlimited_code(actuator)
-        code = min(max(unlimited, channel(index, _LOW)), channel(index, _HIGH))
-        if memory[constraints]:
-            code = in_window(memory, constraints, readings, actuator, code)
-            code = min(max(code, channel(index, _LOW)), channel(index, _HIGH))
-        free_commands += code == unlimited and channel(index, _LOW) < code < channel(index, _HIGH)
-        command = code if active else channel(index, _REST)
-        value = zero + size * command
-        if warm_up:
-            move_states(actuator, unlimited, code, active)
-        memory[now + index] = value - channel(index, _MIDDLE)
-        if channel(index, _CURVE):
-            code = np.floor((through_curve(index, value, 1) - zero) / size + 0.5)
-            code = min(max(code, channel(index, _LOWEST)), channel(index, _HIGHEST))
-        code = code if active else channel(index, _NEUTRAL)
-        if memory[constraints]:
-            code = issued(memory, constraints, actuator, command, code, active)
-        outputs[actuator] = int(code)
+            dither = inputs[sensors + controls + int(memory[_DITHER]) + index]
+            memory[now + dithers + index] = dither * memory[_row(memory, sensors + index) + _STEP]
+        outputs[index], is_free = _command(memory, ring, now, index, active)
+        free_commands += is_free
     if memory[constraints]:
         count_update(memory, constraints)
     if memory[repetition]:
         finish_update(memory, repetition, active, free_commands)
     clean &= free_commands == actuators
     memory[_AGE], memory[_CLEAN] = age + 1, memory[_CLEAN] + 1 if clean else 0
-    learns = 0 < wait <= memory[_CLEAN]
-    # The operands are wanted again by the state, with the new commands; and by learning, a horizon ago.
-    for turn in range(0 if order else 1, 2 if learns else 1):
-        evaluate_features(values + operands, turn * horizon)
-        if turn == 0:
-            move_linear_state(active)
+    if memory[_ORDER]:
+        _move_linear_state(memory, ring, active)
     if memory[constraints] and not active:
-        rest_state(memory, constraints, linear, states + actuators, now, sensors)
-    for actuator in range(actuators if learns else 0):
-        learn(actuator)
+        states = int(memory[_STATES])
+        rest_state(memory, constraints, states + 3 * actuators, states + actuators, now, sensors)
+    if 0 < memory[_WAIT] <= memory[_CLEAN]:
+        _learn(memory, ring)

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from codesign.jit import kernel
+from codesign.jit import kernel_inline
 from codesign.law.law import Law
 from codesign.law.repetition import FADE_BITS, SAME_CODES, STRAIN, STRAINED
+from codesign.plant.on_demand import kernel_on_demand
 
 #: The header: settings, where the parts begin, and counters. Without repetition the period is zero.
 (_PERIOD, _LEAD, _WAIT, _MOST_STRAIN, _CONTROLS, _LOOKAHEAD, _ROWS) = range(7)
@@ -36,13 +37,13 @@ def after_reset(law: Law) -> np.ndarray:
     )
 
 
-@kernel
+@kernel_inline
 def _cell(memory: Any, at: int, control: int, column: int, lag: int) -> int:
     row = (int(memory[at + _UPDATE]) - lag) % int(memory[at + _ROWS])
     return at + int(memory[at + _RING]) + (row * int(memory[at + _CONTROLS]) + control) * _WIDTH + column
 
 
-@kernel
+@kernel_on_demand
 def correction(memory: Any, at: int, control: int, target: float, reading: float) -> float:
     """What to add to the newest target. Both values are from the middle of their range."""
     limit, lag = (
@@ -61,7 +62,7 @@ def correction(memory: Any, at: int, control: int, target: float, reading: float
     return played
 
 
-@kernel
+@kernel_on_demand
 def finish_update(memory: Any, at: int, active: bool, free_commands: int) -> None:
     period, controls, limits = (
         int(memory[at + _PERIOD]),
