@@ -3,9 +3,9 @@
 from codesign.errors import InputError
 
 MAX_BYTES = 2_000_000_000
-MAX_ROWS = 30_000_000
+MAX_ROWS = 20_000_000
 MAX_COLUMNS = 1_000
-MAX_VALUES = 120_000_000
+MAX_VALUES = 80_000_000
 MAX_LINE_LENGTH = 50_000
 #: Lines of text above the data, and again below them.
 MAX_TEXT_LINES = 10_000

@@ -273,8 +273,8 @@ def cut_short(path):
 @pytest.mark.skipif(sys.platform != "linux", reason="needs resource limits")
 def test_huge_and_damaged_files_are_refused_under_caps_on_memory_and_time(tmp_path):
     messages = {
-        huge_hdf5: "limit of 960 MB",
-        overstated_archive: "limit of 960 MB",
+        huge_hdf5: "limit of 640 MB",
+        overstated_archive: "limit of 640 MB",
         sparse_workbook: "limit of 3 GB",
         cut_short: "is damaged",
     }
