@@ -86,7 +86,7 @@ def new(
 def _from_response(path: Path, data: Path, response: "FrequencyResponse", reading: "ReadOptions") -> _Start:
     from codesign.design.template import design_for_response
     from codesign.learn.response.search import fit_response
-    from codesign.learn.response.twin import features, period_for
+    from codesign.learn.response.twin import features, hum_notes, period_for
     from codesign.units import show
 
     fit, inputs, sensors = fit_response(response), list(response.inputs), list(response.sensors)
@@ -104,6 +104,7 @@ def _from_response(path: Path, data: Path, response: "FrequencyResponse", readin
     rows = [
         ("response", f"from {', '.join(inputs)} to {', '.join(sensors)}"),
         ("fit", "; ".join(features(fit.best, inputs))),
+        *(("hum", note) for note in hum_notes(fit)),
         ("period", show(period, "s", 5) + ("" if reading.update else ", to suit the band; or give --update")),
         ("ranges", f"guessed, since a response tells none; enter your converters' own in {path}"),
     ]

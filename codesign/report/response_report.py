@@ -50,7 +50,7 @@ def bode_picture(fitted: Fitted) -> Picture:
 
 
 def fit_report(title: str, twin: Twin, fitted: Fitted) -> str:
-    opening = Opening(twin.notes[0], not twin.warnings, bode_picture(fitted), twin.warnings)
+    opening = Opening(" ".join(twin.notes), not twin.warnings, bode_picture(fitted), twin.warnings)
     sampled = f"In SI units, for commands that are held for {show(twin.interval or 1.0, 's')}."
     sections = [Section("The twin", [Code("\n".join(twin.equations())), sampled])]
     return page(title, f"Fitted to {fitted.response.source}.", opening, sections)

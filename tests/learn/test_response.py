@@ -50,6 +50,35 @@ def test_a_noise_floor_does_not_move_the_fit():
     assert abs(fit.response(F)[:, 0, 0] - true)[F < 100].max() < 0.01
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_noise_floor_in_a_notch_gets_no_poles(seed):
+    true, rng = resonance(200, 0.02) + 0.2 * resonance(750, 0.015), np.random.default_rng(seed)
+    floor = 4e-3 * (rng.standard_normal(len(F)) + 1j * rng.standard_normal(len(F)))
+    poles = fit_response(noisy(true + floor, 0.0)).best.poles
+    assert np.sort(abs(poles)) / (2 * np.pi) == pytest.approx([200, 750], rel=0.003)
+
+
+@pytest.mark.parametrize("lines", [(50, 100, 150), (59, 60.5, 180)])
+def test_hum_is_left_out_and_told(lines):
+    values, rows = resonance(700, 0.03), [np.argmin(abs(F - line)) for line in lines]
+    values[rows] *= [2, 0.5j, 1.3]
+    fit = fit_response(noisy(values))
+    assert fit.best.order == 2 and fit.hum == tuple(F[rows])
+    assert "left out, as hum" in plain_twin(fit, 1e-4).notes[1]
+
+
+def test_the_turns_of_a_long_dead_time_are_not_taken_for_hum():
+    fit = fit_response(noisy(3000 / (S + 3000) * np.exp(-S * 0.012)))
+    assert not fit.hum and fit.best.order == 1
+
+
+def test_a_sharp_resonance_at_a_multiple_of_the_mains_is_kept():
+    hertz = F[np.argmin(abs(F - 100))]
+    fit = fit_response(noisy(600 / (S + 600) + 0.004 * resonance(hertz, 0.001)))
+    (pole,) = fit.best.poles[fit.best.poles.imag > 0]
+    assert not fit.hum and pole / (2 * np.pi * hertz) == pytest.approx(-0.001 + 1j, abs=3e-4)
+
+
 def test_an_unstable_mode_that_two_inputs_share_is_there_once():
     growing, falling = 100 / (S - 60), 300 / (S + 300)
     true = np.einsum("f,ij->fij", growing, [[1, 2], [0.5, 1]]) + np.einsum("f,ij->fij", falling, np.eye(2))

@@ -39,6 +39,12 @@ class _Settings(NamedTuple):
     growth: float = 3.0
     #: The other fits are to points that are this many standard errors off.
     standard_errors: float = 2.0
+    #: Hum spoils up to so many points in a row, within so many hertz of the first harmonics of the mains.
+    hum_points: int = 3
+    hum_width: float = 1.5
+    harmonics: int = 12
+    #: Such a point is off by at least so many standard errors.
+    outlying: float = 6.0
 
 
 _SETTINGS = _Settings()
@@ -53,6 +59,8 @@ class Fitted(NamedTuple):
     scatter: np.ndarray
     #: Of the best fit, as shares of the values.
     errors: np.ndarray
+    #: The frequencies of the points that were left out of `response`, as hum.
+    hum: tuple[float, ...] = ()
 
     @property
     def is_poor(self) -> bool:
@@ -62,8 +70,46 @@ class Fitted(NamedTuple):
 
 
 def fit_response(response: FrequencyResponse) -> Fitted:
+    """Without the points that hum spoiled, each of which would get a pair of poles."""
     # A path that is exactly zero would have no phase.
     response = replace(response, values=response.values + 1e-30 * abs(response.values).max())
+    hertz, is_spike = response.frequencies, _spikes_at_mains(response)
+    # Large spikes swell the scatter, and so hide smaller ones.
+    is_spike[~is_spike] = _spikes_at_mains(response.at(np.flatnonzero(~is_spike)))
+    fitted = _fitted(response.at(np.flatnonzero(~is_spike)))
+    # A true resonance shows in the other points too.
+    offsets = abs(hertz[:, None] - abs(fitted.best.poles) / (2 * np.pi))
+    reach = _SETTINGS.hum_points * np.gradient(hertz)[:, None]
+    is_resonance = ((offsets < reach) & (abs(fitted.best.poles.real) / (2 * np.pi) < reach)).any(axis=1)
+    # A long dead time also takes a trace away and back, but the fit follows that.
+    is_missed = (abs(fitted.best.response(hertz) - response.values) > _outlying(response) / 2).any(
+        axis=(1, 2)
+    )
+    is_hum = is_spike & is_missed & ~is_resonance
+    if (is_hum != is_spike).any():
+        fitted = _fitted(response.at(np.flatnonzero(~is_hum)))
+    return fitted._replace(hum=tuple(hertz[is_hum].tolist()))
+
+
+def _outlying(response: FrequencyResponse) -> np.ndarray:
+    """The least error of each value that is more than noise."""
+    return np.maximum(_SETTINGS.outlying * _scatter(response), _SETTINGS.harmless) * _sizes(response.values)
+
+
+def _spikes_at_mains(response: FrequencyResponse) -> np.ndarray:
+    """By row, whether a trace jumps there and comes back, at a multiple of 50 or 60 Hz."""
+    hertz, values = response.frequencies, response.values
+    least, is_spike = _outlying(response), np.zeros(len(hertz), bool)
+    for gap in range(1, _SETTINGS.hum_points + 1):
+        before, own, after = values[: -2 * gap], values[gap:-gap], values[2 * gap :]
+        jumps = np.minimum(abs(own - before), abs(own - after))
+        is_spike[gap:-gap] |= (jumps > np.maximum(least[gap:-gap], abs(after - before))).any(axis=(1, 2))
+    lines = np.outer([50, 60], np.arange(_SETTINGS.harmonics) + 1).ravel()
+    offsets = abs(hertz[:, None] - lines).min(axis=1)
+    return is_spike & (offsets <= np.clip(np.gradient(hertz), _SETTINGS.hum_width, 0.1 * hertz))
+
+
+def _fitted(response: FrequencyResponse) -> Fitted:
     scatter, sizes = _scatter(response), _sizes(response.values)
     rows = _thinned(response.frequencies)
     points = Points(response.frequencies[rows], response.values[rows], (1 / (scatter * sizes))[rows])
@@ -119,11 +165,21 @@ def _scatter(response: FrequencyResponse) -> np.ndarray:
     usual = scipy.ndimage.median_filter(rough, (_SETTINGS.neighbours, 1, 1), mode="reflect")
     # A median of so few is often half of the truth, and such points would get a pole of their own.
     usual = np.maximum(usual, np.quantile(usual, 0.3, axis=0))
+    usual = np.maximum(usual, _noise_floor(rough, abs(response.values)))
     scatter = np.maximum(usual / np.sqrt(70 * np.log(2)), _SETTINGS.least_noise)
     if response.coherence is None:
         return scatter
     coherence = np.clip(response.coherence, 1e-6, 1)
     return np.maximum(scatter, np.sqrt((1 / coherence - 1) / _SETTINGS.averages))
+
+
+def _noise_floor(rough: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """As a share of each value. Points in a notch or at the end scatter far more than their neighbours."""
+    sizes = scipy.ndimage.uniform_filter1d(gains, 3, axis=0, mode="nearest")
+    noise, weakest = rough * sizes, np.argsort(sizes, axis=0)[: max(len(sizes) // 10, 8)]
+    floor = np.median(np.take_along_axis(noise, weakest, axis=0), axis=0)
+    nearby = scipy.ndimage.median_filter(noise, (_SETTINGS.neighbours, 1, 1), mode="reflect")
+    return np.minimum(floor, nearby) / np.maximum(sizes, gains / 3)
 
 
 def _thinned(hertz: np.ndarray) -> np.ndarray:

@@ -145,7 +145,7 @@ def _twin(
         sensor_limits=dict.fromkeys(response.sensors, _UNBOUNDED),
         initial=np.tile(levels, (max(model.dead) + 2 * model.order + 1, 1)),
         interval=period,
-        notes=(_described(fitted),),
+        notes=(_described(fitted), *hum_notes(fitted)),
         warnings=tuple(_doubts(fitted)),
         noise=dict(zip(response.sensors, sensor_noise(model).tolist(), strict=True)),
         ranges=ranges,
@@ -181,6 +181,14 @@ def _described(fitted: Fitted) -> str:
         f"a median error of {100 * np.median(fitted.errors):.2g} %, by "
         f"{'; '.join(features(fitted.best, fitted.response.inputs))}."
     )
+
+
+def hum_notes(fitted: Fitted) -> Iterator[str]:
+    if fitted.hum:
+        yield (
+            f"Spikes at {', '.join(show(each, 'Hz') for each in fitted.hum)} were left out, as hum from the "
+            "mains. If the plant may resonate there, measure with more points."
+        )
 
 
 def _doubts(fitted: Fitted) -> Iterator[str]:
