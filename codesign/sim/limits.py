@@ -14,6 +14,8 @@ from codesign.units import show
 
 #: Shares of the updates that are worth a warning: at a sensor's limit, and at a command's rate.
 _OFTEN, _MOSTLY = 0.02, 0.5
+#: Where noise alone passes the target by this share of a step, its figures are those of the noise.
+_BURIED = 0.1
 
 
 def steps_of(trace: Trace, model: Model) -> list[Step]:
@@ -27,7 +29,7 @@ def step_figures(trace: Trace, model: Model) -> tuple[float | None, float | None
     """The greatest overshoot and settling time of the steps that are scored, or else of the last before."""
     steps = [] if trace.fault else steps_of(trace, model)
     scored = [step for step in steps if step.rows.start >= trace.scored.start]
-    steps = scored or [step for step in steps if step.rows.stop > trace.scored.start]
+    steps = scored or [step for step in steps if step.rows.stop > trace.scored.start and step.noise < _BURIED]
     # The end of the run may cut a step short.
     times = [step.settling for step in steps if step.settling is not None or step.rows.stop < len(trace)]
     settling = None if None in times or not times else max(filter(None, times), default=0)
