@@ -53,7 +53,7 @@ COMMANDS: list[Callable[..., None]] = [
 ]
 for command in COMMANDS:
     app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)
-app.add_typer(board)
+app.add_typer(board, short_help=board.info.help)
 
 
 def _print_version(wanted: bool) -> None:

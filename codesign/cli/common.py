@@ -84,7 +84,9 @@ class Request:
 
             check_takes_gain(self.stored.method if self.stored else design.controller.method)
         if self.board is not None:
-            design = _on_board(design, self.board, settings)
+            before, design = design, _on_board(design, self.board, settings)
+            if self.stored is not None and design.timing != before.timing:
+                output.note(f"To keep a model's margins on this board, train it with --board {self.board}.")
         document = design.document
         protect(document.source, *files_named(document.content, document.folder, Path()))
         return design

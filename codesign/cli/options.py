@@ -76,7 +76,7 @@ ForceHardware = Annotated[
 
 Data = Annotated[
     list[Path] | None,
-    Option("--data", metavar="FILE", help="A recording to learn from, in place of the plant. Repeatable."),
+    Option("--data", metavar="FILE", help="A recording, frequency response or noise spectrum. Repeatable."),
 ]
 Resample = Annotated[
     bool, Option("--resample", help="Bring a file with uneven steps, or another rate, to the update period.")

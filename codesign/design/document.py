@@ -19,6 +19,7 @@ from codesign.errors import InputError
 MAX_BYTES = 1_000_000
 MAX_VALUES = 100_000
 MAX_NESTING = 30
+_EXAMPLE = "'python -m codesign new NAME' writes a design, also for measurements that you give with --data"
 
 #: The place of a value: its keys and list positions from the top.
 Key = tuple[str | int, ...]
@@ -90,7 +91,7 @@ class Document:
             raise self.error(("format",), f"{given} is newer than {newest}, the last known; upgrade codesign")
 
 
-def read_document(path: Path) -> Document:
+def read_document(path: Path, remedy: str = _EXAMPLE) -> Document:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -98,15 +99,13 @@ def read_document(path: Path) -> Document:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
     if len(data) > MAX_BYTES:
         raise InputError(f"{path} is over the limit of {MAX_BYTES:,} bytes; is it a design or model file?")
-    return parse_document(_decode(data, path), str(path), path.absolute().parent)
+    return parse_document(_decode(data, path), str(path), path.absolute().parent, remedy)
 
 
-def parse_document(text: str, source: str, folder: Path = Path()) -> Document:
+def parse_document(text: str, source: str, folder: Path = Path(), remedy: str = _EXAMPLE) -> Document:
     content, lines = _parse(text, source)
     if not isinstance(content, dict):
-        raise InputError(
-            f"{source} has no 'key: value' lines; 'python -m codesign new NAME' writes an example"
-        )
+        raise InputError(f"{source} has no 'key: value' lines; {remedy}")
     return Document(content, source, lines, folder=folder)
 
 

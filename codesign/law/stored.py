@@ -32,9 +32,10 @@ class FileKind(NamedTuple):
 
     def load(self, path: str | Path, build: Callable[[Document], _Loaded]) -> _Loaded:
         """What `build` makes of the file. A `KeyProblem` of its own becomes an error that names the line."""
-        document = read_document(Path(path))
+        remedy = f"'python -m codesign {self.command}' writes"
+        document = read_document(Path(path), f"{remedy} {self.name}")
         if document.content.get("kind") != self.kind:
-            raise InputError(f"{path} is not {self.name}; 'python -m codesign {self.command}' writes one")
+            raise InputError(f"{path} is not {self.name}; {remedy} one")
         document.check_format(self.newest)
         try:
             return build(document)

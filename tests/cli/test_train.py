@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import codesign
-from tests.support import command
+from tests.support import REFERENCE_MODEL, command
 
 TWO_STEP = "--controller=two-step"
 COLUMNS = ["--inputs=drive", "--sensors=CH1,CH2"]
@@ -103,3 +103,14 @@ def test_a_design_file_is_not_overwritten_by_a_model(no_training):
     before = Path("model.yaml").read_text()
     assert "is an input" in command("train", "model.yaml").refusal
     assert Path("model.yaml").read_text() == before
+
+
+def test_measurements_given_as_a_twin_name_the_command_that_makes_one(tmp_path):
+    (path := tmp_path / "log.csv").write_text("time,u,y\n0,1,2\n")
+    outcome = command("simulate", "--model", REFERENCE_MODEL, "--plant", path, "--out", tmp_path)
+    assert outcome.status == 2 and "identify' writes a twin file" in " ".join(outcome.err.split())
+
+
+def test_a_model_that_a_board_changes_is_told_how_to_train_for_it(tmp_path):
+    outcome = command("bitstream", "--model", REFERENCE_MODEL, "--board", "ulx3s", "--out", tmp_path)
+    assert "train it with --board ulx3s" in " ".join(outcome.err.split())

@@ -157,7 +157,7 @@ def test_a_mistake_names_file_line_key_and_remedy(load, old, new, key, remedy):
     ("text", "message"),
     [
         ("", "no 'key: value' lines"),
-        ("time,V1\n0,1\n", "no 'key: value' lines"),
+        ("time,V1\n0,1\n", "no 'key: value' lines.*--data"),
         ("a: 1\n\tb: 2\n", "line 2: not valid YAML.*indent with spaces"),
         ("a: [u[1], V1]\n", "line 1: not valid YAML.*put quotes"),
         ("a: \x01\n", "not text"),
