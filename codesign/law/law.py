@@ -127,7 +127,8 @@ class Law:
         return {Name(name, lag + factor.lag): weight for (name, lag), weight in parts.items()}
 
     def samples_in(self, features: Iterable[Term]) -> set[Name]:
-        return {part for feature in features for factor in feature.factors for part in self.parts_of(factor)}
+        factors = dict.fromkeys(factor for feature in features for factor in feature.factors)
+        return {part for factor in factors for part in self.parts_of(factor)}
 
     def reads_present_command(self, features: Iterable[Term]) -> bool:
         """Only the state may, since a command cannot depend on itself."""

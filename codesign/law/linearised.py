@@ -90,11 +90,12 @@ class Slopes:
         self._slopes = np.zeros((len(law.operands), len(lags), len(channels)))
         #: Each feature's own value there, from its centre.
         self.steady: list[float] = []
+        known = {f: _factor(law, f, seen) for f in {f for feature in law.operands for f in feature.factors}}
         for slopes, feature in zip(self._slopes, law.operands, strict=True):
-            factors = [_factor(law, factor, seen) for factor in feature.factors]
-            self.steady.append(math.prod(value for value, _ in factors) - law.centre(feature))
-            for index, (_, parts) in enumerate(factors):
-                others = math.prod(value for place, (value, _) in enumerate(factors) if place != index)
+            levels = [known[factor][0] for factor in feature.factors]
+            self.steady.append(math.prod(levels) - law.centre(feature))
+            for index, factor in enumerate(feature.factors):
+                others, parts = math.prod(levels[:index] + levels[index + 1 :]), known[factor][1]
                 for (name, lag), weight in parts.items():
                     if name in channels:
                         slopes[lags.index(lag), channels.index(name)] += others * weight

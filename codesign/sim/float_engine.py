@@ -215,22 +215,23 @@ def _through_curve(memory: Any, row: int, value: float, backward: int) -> float:
 
 @kernel_inline
 def _evaluate_features(memory: Any, ring: Any, into: int, back: int) -> None:
+    """Lengths are counted down as floats, so that the processor can read on without waiting for them."""
     at, variables = int(memory[_SUMS]), int(memory[_VARIABLE_VALUES])
     for variable in range(int(memory[_VARIABLES])):
         short_loop()
-        total, end = memory[at + 1], at + 4 + 3 * int(memory[at])
-        for part in range(at + 4, end, 3):
-            short_loop()
+        left, total, part = memory[at], memory[at + 1], at + 4
+        while left > 0:
             total += memory[part + 2] * _past(memory, ring, int(memory[part]), int(memory[part + 1]) + back)
-        memory[variables + variable], at = min(max(total, memory[at + 2]), memory[at + 3]), end
+            left, part = left - 1, part + 3
+        memory[variables + variable], at = min(max(total, memory[at + 2]), memory[at + 3]), part
     at = int(memory[_FACTORS])
     for feature in range(int(memory[_OPERANDS])):
         short_loop()
-        product, end = 1.0, at + 1 + int(memory[at])
-        for factor in range(at + 1, end):
-            short_loop()
-            product *= memory[variables + int(memory[factor])]
-        memory[into + feature], at = product, end
+        product, left, at = 1.0, memory[at], at + 1
+        while left > 0:
+            product *= memory[variables + int(memory[at])]
+            left, at = left - 1, at + 1
+        memory[into + feature] = product
 
 
 @kernel_inline

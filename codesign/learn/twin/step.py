@@ -248,11 +248,12 @@ def _interpolated(p: Any, at: int, point: float) -> float:
 @kernel_inline
 def _summed(p: Any, at: int, state: Any) -> tuple[float, int]:
     """The weighted sum at `at`, and where the table goes on. The functions below return the same."""
-    total, end = 0.0, at + 1 + 2 * int(p[at])
-    for entry in range(at + 1, end, 2):
-        short_loop()
-        total += p[entry + 1] * state[int(p[entry])]
-    return total, end
+    # Counted down as a float, so that the processor can read on without waiting for the length.
+    total, left, at = 0.0, p[at], at + 1
+    while left > 0:
+        total += p[at + 1] * state[int(p[at])]
+        left, at = left - 1, at + 2
+    return total, at
 
 
 @kernel_inline
