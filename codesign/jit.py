@@ -11,7 +11,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.core import caching, cgutils, sigutils
 from numba.core.ccallback import CFunc
 from numba.core.codegen import JITCodeLibrary
@@ -180,6 +180,14 @@ def compile_for_c(function: Callable[..., Any], signature: str, *, inline: bool 
     compiled._cache = _KeyedCache(function, options)
     compiled.compile()
     return compiled
+
+
+def machine_code(module: ir.Module) -> Any:
+    """For plain code, in a small share of numba's time. Its functions last as long as the result does."""
+    machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(opt=1, jit=True)
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(str(module)), machine)
+    engine.finalize_object()
+    return engine
 
 
 def kernel_inline(function: Callable[..., Any]) -> Any:

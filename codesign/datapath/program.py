@@ -7,19 +7,24 @@ A program and its values share one array of 64-bit words, so compiled callers ne
 The tables are the reads, operations, writes, rings, moves and guarded moves. Each has rows of one kind, so
 that there are no instructions to tell apart. They name a value by its place in the array. A long stretch of
 a delay line that nothing reads is a ring buffer, so that its length costs no time.
+
+For very many updates, the table of operations can be turned into machine code.
 """
 
 from collections.abc import Iterator
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 
 from codesign.datapath.graph import Datapath, Delay, Node, Product, Sum, Weight, Within, unread_stretches
-from codesign.jit import c_function, call_address, kernel, kernel_inline, short_loop
+from codesign.jit import c_function, call_address, kernel, kernel_inline, machine_code, short_loop
 
-#: The header: where each table begins and the last ends, the number of nodes, two flags, and two constants.
+#: The header: where each table begins and the last ends, the number of nodes, two flags, two constants,
+#: and the address of the operations' machine code, or 0.
 _READS, _OPERATIONS, _WRITES, _RINGS, _MOVES, _GUARDED_MOVES, _END, _COUNT = range(8)
-_WATCH, _SATURATED, _ZERO, _ONE, _VALUES = range(8, 13)
+_WATCH, _SATURATED, _ZERO, _ONE, _COMPILED, _VALUES = range(8, 14)
 #: An operation is these words and then its rows: terms to add up or, if it `_TESTS`, conditions to meet.
 _RESULT, _LENGTH, _TESTS, _OFFSET, _SHIFT, _LOW, _HIGH, _GATE, _REST, _FLAGGED, _ROWS = range(11)
 _ROW_WORDS = 4
@@ -48,7 +53,7 @@ class Program:
         tables = _tables(datapath, self._places, self._rings)
         starts = np.cumsum([_VALUES + len(values), *map(len, tables)]).tolist()
         code = [word for table in tables for word in table]
-        self.memory = np.array([*starts, count, 0, 0, 0, 1, *values, *code], np.int64)
+        self.memory = np.array([*starts, count, 0, 0, 0, 1, 0, *values, *code], np.int64)
         self.address = _update().address
 
     def run(self, inputs: np.ndarray, *, watch: bool = False) -> np.ndarray:
@@ -57,6 +62,16 @@ class Program:
         outputs = np.zeros((len(inputs), len(self.datapath.results) + STATUS_OUTPUTS), np.int64)
         run_rows(self.address, self.memory, np.ascontiguousarray(inputs, np.int64), outputs)
         return outputs
+
+    @property
+    def operations(self) -> bytes:
+        """Their table. Laws that differ only in their weights mostly have the same."""
+        return self.memory[self.memory[_OPERATIONS] : self.memory[_WRITES]].tobytes()
+
+    def compile(self) -> None:
+        """The same codes sooner. It takes about as long as 200,000 updates, once for the same operations."""
+        self._code = _compiled(self.operations, len(self._places))  # Kept, since the address goes with it.
+        self.memory[_COMPILED] = self._code.get_function_address("operations")
 
     def restart_guard(self) -> None:
         """Put the guard as it is after a reset, and leave the law as it is."""
@@ -142,6 +157,43 @@ def _terms(node: Sum, places: Places) -> Iterator[tuple[int, int, int, int]]:
             yield places[part], _ONE, max(-shift, 0), sign << max(shift, 0)
 
 
+@lru_cache(maxsize=16)
+def _compiled(operations: bytes, count: int) -> Any:
+    """`_add_up` and `_test` for each operation in turn, with the table's words as constants."""
+    words, at, module, word = np.frombuffer(operations, np.int64).tolist(), 0, ir.Module(), ir.IntType(64)
+    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [word.as_pointer()]), "operations")
+    code = ir.IRBuilder(function.append_basic_block())
+    compare = code.icmp_signed
+
+    def read(place: int) -> Any:
+        return word(1) if place == _ONE else code.load(code.gep(function.args[0], [word(place)]))
+
+    def write(place: int, value: Any) -> None:
+        code.store(value, code.gep(function.args[0], [word(place)]))
+
+    def within(value: Any, low: int, high: int) -> Any:
+        return code.and_(compare(">=", value, word(low)), compare("<=", value, word(high)))
+
+    while at < len(words):
+        result, length, tests, offset, shift, low, high, gate, rest, flagged = words[at : at + _ROWS]
+        rows = [words[row : row + _ROW_WORDS] for row in range(at + _ROWS, at + length, _ROW_WORDS)]
+        at += length
+        if tests:
+            conditions = [within(read(place), least, most) for place, least, most, _ in rows]
+            write(result, code.zext(reduce(code.and_, conditions, ir.IntType(1)(1)), word))
+            continue
+        terms = [code.mul(code.ashr(code.mul(read(a), read(b)), word(s)), word(f)) for a, b, s, f in rows]
+        total = code.ashr(reduce(code.add, terms, word(offset)), word(shift))
+        write(result, exact := code.select(compare("!=", read(gate), word(0)), total, word(rest)))
+        with code.if_then(code.not_(within(exact, low, high)), likely=False):
+            write(result, code.select(compare("<", exact, word(low)), word(min(low, high)), word(high)))
+            write(result + count, code.add(read(result + count), word(1)))
+            if flagged:
+                write(_SATURATED, word(1))
+    code.ret_void()
+    return machine_code(module)
+
+
 @kernel_inline
 def _add_up(memory: Any, at: int) -> int:
     """Carry out the operation at a place. Returns 1 if that raises the `saturated` flag."""
@@ -193,14 +245,17 @@ def _update(memory: Any, inputs: Any, outputs: Any) -> None:
     for index in range(at - reads):
         short_loop()
         memory[memory[reads + index]] = inputs[index]
-    saturated = 0
-    while at < writes:
-        if memory[at + _TESTS]:
-            _test(memory, at)
-        else:
-            saturated |= _add_up(memory, at)
-        at += memory[at + _LENGTH]
-    memory[_SATURATED] = saturated
+    memory[_SATURATED] = saturated = 0
+    if memory[_COMPILED]:
+        call_address(memory[_COMPILED], (memory,))
+    else:
+        while at < writes:
+            if memory[at + _TESTS]:
+                _test(memory, at)
+            else:
+                saturated |= _add_up(memory, at)
+            at += memory[at + _LENGTH]
+        memory[_SATURATED] = saturated
     for index in range(memory[_RINGS] - writes):
         short_loop()
         outputs[index] = memory[memory[writes + index]]

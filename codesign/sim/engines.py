@@ -2,7 +2,8 @@
 
 import ctypes
 import weakref
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from itertools import chain
 
 import numpy as np
@@ -15,6 +16,8 @@ from codesign.gateware.bench import Edge, Signals, learned_edges, reset_edges, r
 from codesign.gateware.core import Core
 from codesign.gateware.description import MODULE
 from codesign.sim.loop import Bench, Chunk
+
+_UPDATES_WORTH_COMPILING = 250_000
 
 
 class MyhdlEngine:
@@ -62,6 +65,17 @@ class FastEngine(CompiledEngine):
         self._program = Program(core.datapath) if trips else Program(core.datapath).without_trips()
         self.address, self.memory = self._program.address, self._program.memory
         self.target_bits = core.model.design.core.word_bits
+
+    @staticmethod
+    def compile_busiest(runs: Iterable[tuple["FastEngine", int]]) -> None:
+        """Of engines and the updates that they will run, compile those whose common operations repay it."""
+        programs, updates = [], Counter[bytes]()
+        for engine, count in runs:
+            programs.append(engine._program)
+            updates[engine._program.operations] += count
+        for program in programs:
+            if updates[program.operations] >= _UPDATES_WORTH_COMPILING:
+                program.compile()
 
     def learned(self) -> np.ndarray:
         return learned_offsets(self._program.datapath, self._program.learned())

@@ -174,6 +174,9 @@ def run_many(setups: Sequence[Setup]) -> Iterator[Trace]:
     """The trace that each setup's `run` gives, in less time. If one fails, run them alone to learn which."""
     loops, compiled = [setup._loop() for setup in setups], []
     ClosedLoop.share_chunks(loops)
+    FastEngine.compile_busiest(
+        (loop.engine, len(loop.bench.readings)) for loop in loops if isinstance(loop.engine, FastEngine)
+    )
     for loop in loops:
         if isinstance(engine := loop.engine, CompiledEngine):
             compiled.append(

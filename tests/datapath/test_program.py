@@ -110,6 +110,19 @@ def test_no_signal_leaves_its_interval_or_its_word_for_any_input(seed):
             assert node.low <= low <= high <= node.high, node.name
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_compiled_operations_give_the_interpreters_codes_and_saturations(seed):
+    datapath = build_datapath(random_model(seed) if seed else reference_model())
+    interpreted, compiled = Program(datapath), Program(datapath)
+    compiled.compile()
+    extreme = synthetic_inputs(build_core(datapath), 40, seed).values()
+    inputs = np.vstack([inputs_like_training(datapath, 200, seed), *extreme])
+    assert np.array_equal(compiled.run(inputs, watch=True), interpreted.run(inputs, watch=True))
+    for figure in (Program.value, Program.saturations, Program.range_used):
+        assert all(figure(compiled, node) == figure(interpreted, node) for node in datapath.nodes)
+    assert any(map(compiled.saturations, datapath.nodes))
+
+
 def test_a_saturated_command_is_flagged_and_fed_back_as_it_was_applied():
     datapath = build_datapath(reference_model({"actuators.u.limits": ["-50 uA", "80 uA"]}))
     actuator = datapath.model.design.actuators["u"]
