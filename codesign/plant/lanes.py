@@ -76,7 +76,7 @@ def take_steps(lanes: Any, example: Any, addresses: np.ndarray) -> None:
     _stage(lanes, len(addresses), WEIGHTS[3])
     _stage(lanes, len(addresses), WEIGHTS[4])
     _stage(lanes, len(addresses), WEIGHTS[5])
-    for column in range(lanes.columns.shape[1]):
+    for column in range(np.uint64(lanes.columns.shape[1])):
         lanes.columns[_ERROR_RATE, column] = error_rate(lanes.columns, column)
     for lane in range(len(addresses)):
         short_loop()
@@ -110,7 +110,7 @@ def _enter(lanes: Any, lane: int, world: Any) -> None:
 @kernel_inline
 def _stage(lanes: Any, count: int, weights: Any) -> None:
     work, node = lanes.columns, min(len(weights), NODES) - 1
-    for column in range(work.shape[1]):
+    for column in range(np.uint64(work.shape[1])):  # A signed index is tested for being negative.
         work[TRIAL, column] = stage_state(work, column, work[_STEP, column], weights)
     times, inputs, slopes = lanes.node_times[node], lanes.node_inputs[node], work[SLOPE + len(weights)]
     call_address(lanes.derivatives, (count, times, work[TRIAL], inputs, lanes.parameters, slopes))
