@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from codesign.datapath.program import Program
 from codesign.design.expression import FUNCTIONS
 from codesign.gateware.core import build_core
 from codesign.plant import plant_dynamics
@@ -114,3 +115,14 @@ def test_a_run_does_not_depend_on_its_neighbours_or_on_how_it_is_cut(lanes_in_us
     for chosen in slice(None), slice(None, None, -1), slice(1, None, 2), slice(2):
         assert list(map(outcome, run_many(setups[chosen]))) == alone[chosen]
     assert max(lanes_in_use) == lanes.LANES
+
+
+def test_only_operations_that_many_updates_share_are_compiled(monkeypatch):
+    compiled, original = [], Program.compile
+    monkeypatch.setattr(Program, "compile", lambda program: (compiled.append(program), original(program)))
+    setups = [*(setup({}, seed) for seed in range(3)), setup({"sensors.*.bits": 10})]
+    updates = setups[0].core.model.design.run_updates[2]
+    monkeypatch.setattr("codesign.sim.engines._UPDATES_WORTH_COMPILING", 2 * updates)
+    together = list(map(outcome, run_many(setups)))
+    assert [program.datapath for program in compiled] == [each.core.datapath for each in setups[:3]]
+    assert together == [outcome(each.run()) for each in setups]
