@@ -20,7 +20,7 @@ INPUTS = Path(os.environ.get("BENCHMARK_INPUTS", ""))
 #: The paper's two-step controller for the double scroll.
 MODEL = str(Path(os.environ.get("BENCHMARK_TREE", ""), "models", "double-scroll.model.yaml"))
 COMMAND = sys.executable, "-m", "codesign"
-STEPS, C_STEPS, SWEPT, POLLS, TERMS, LAGS = 100_000, 5_000_000, 1000, 100, 20, 4
+STEPS, C_STEPS, POLLS, TERMS, LAGS = 100_000, 5_000_000, 100, 20, 4
 #: A resonance at 10 rad/s, under a PI controller.
 LINEAR = {
     "plant": {"equations": {"y": "v", "v": "100*(u - y) - 8*v"}},
@@ -294,8 +294,12 @@ def sites(count: int) -> Row:
     )
 
 
+def sweep(runs: int) -> Row:
+    line = f"sweep --controller two-step --vary gain=0:0.6:{runs // 10} --vary Rn=3.1k:3.2k:10 --out out"
+    return command(line, repeats=runs, peer_name="solve_ivp", peer=partial(with_solve_ivp, runs))
+
+
 _RUN = "simulate --model {model} --engine fast --out out"
-_SWEEP = f"sweep --model {{model}} --vary gain=0:0.6:{SWEPT // 50} --vary Rn=3.1k:3.2k:50 --out out"
 ROWS = {
     "first-run": command("simulate --engine fast --out out", is_cold=True),
     "auto-equations": Row("train(design) for the double scroll", partial(train, "double-scroll")),
@@ -330,7 +334,7 @@ ROWS = {
     "simulate": command(_RUN),
     "simulate-long": command(f"{_RUN} --set run.duration=16s"),
     "simulate-long-auto": command("simulate --engine fast --out out --set run.duration=16s"),
-    "sweep": command(_SWEEP, repeats=SWEPT, peer_name="solve_ivp", peer=partial(with_solve_ivp, SWEPT)),
+    **{f"sweep-{runs}": sweep(runs) for runs in (1000, 10_000)},
     **{f"train-{n}": on_a_recording("train --data FILE --out model.yaml", n) for n in (4000, 400_000)},
     **{
         f"identify-{n}": on_a_recording("identify --data FILE --inputs u --sensors V1,V2 --out out", n)
