@@ -18,6 +18,7 @@ from codesign.control.search.references import asked, both_ways
 from codesign.control.search.rig import Rig, latest_start, settling
 from codesign.control.source import Source
 from codesign.design import Design
+from codesign.design.fields import MAX_CHANNELS
 from codesign.design.guard import GuardSettings
 from codesign.design.schema import Run
 from codesign.errors import InputError
@@ -62,6 +63,7 @@ _MISSED_ON_TWIN = (
     "it did not take hold of the twin at every switch-on, so the expected errors are for when it does; a "
     "twin knows little of such large moves, so switch on with the trips armed, and record under control too"
 )
+_NO_MARGINS = f"the margins of over {MAX_CHANNELS} actuators take too long to find; see those of fewer sites"
 #: A perturbed model shows how robust the law is. The guard was not set for it, nor for its wild starts.
 _UNGUARDED = {"guard": GuardSettings(enabled=False)}
 #: The stream of the seed that these runs draw from.
@@ -99,7 +101,8 @@ def assessed(model: Model, source: Source) -> Model:
         return (core_at(share, guarded) for share in shares)
 
     expected, of_tasks, runs = _expected_errors(cores, rig)
-    loops = working_loops(next(cores()), rig.plants[0])
+    is_too_large = len(model.design.actuators) > MAX_CHANNELS
+    loops = [] if is_too_large else working_loops(next(cores()), rig.plants[0])
     restless = _restless_point(cores, rig, loops)
     # A loop may hunt on friction, or pass a point that it could not hold, and still do all its tasks.
     unstable = math.inf in expected.values() if expected else bool(restless)
@@ -108,6 +111,8 @@ def assessed(model: Model, source: Source) -> Model:
         of_margins = [
             f"{rig.name} does not settle at {restless}, so there is no margin; {remedy(model.design)}"
         ]
+    elif is_too_large:
+        margins, of_margins = None, [_NO_MARGINS]
     else:
         margins, of_margins = _margins(model, rig, loops)
         if margins and source.response:
@@ -240,6 +245,8 @@ def working_loops(core: Core, plant: Dynamics) -> list[Loop]:
 def small_signal_setup(core: Core, plant: Dynamics) -> tuple[Law, Approach]:
     """The core's law on ideal converters, and how it is brought to a working point."""
     design = core.model.design
+    if len(design.actuators) > MAX_CHANNELS:  # The time grows as their cube.
+        raise InputError(_NO_MARGINS)
     fixed = design.core.model_copy(update={"adapt": False})  # Learning is too slow to count in a margin.
     law = replace(
         core.model, design=with_ideal_converters(both_ways(design)).model_copy(update={"core": fixed})

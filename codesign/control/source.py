@@ -10,6 +10,8 @@ from codesign.control.search.references import asked
 from codesign.data import Recording
 from codesign.data.response import FrequencyResponse, converter_lags
 from codesign.design import Design
+from codesign.design.fields import MAX_CHANNELS
+from codesign.errors import InputError
 from codesign.law.features import unclipped
 from codesign.learn.diagnosis import check_inputs_vary
 from codesign.learn.response.search import Fitted, fit_response
@@ -84,6 +86,8 @@ class Source:
     def twin(self) -> Twin:
         if self.learned is not None:
             return self.learned
+        if max(len(self.design.sensors), len(self.design.actuators)) > MAX_CHANNELS:
+            raise InputError(f"a twin has at most {MAX_CHANNELS} inputs and as many sensors; use fewer sites")
         if self.fit:
             return self.twin_of(self.fit, drifts=self.knows_disturbances)
         check_inputs_vary(self.design, self.recordings)

@@ -1,8 +1,11 @@
 """A model to a datapath: features, one wide sum for each actuator, the guard, and learning if asked for."""
 
+from bisect import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+
+import numpy as np
 
 from codesign.datapath import adaptation, integrator, sizes
 from codesign.datapath.builder import Builder, described_as
@@ -38,6 +41,8 @@ from codesign.datapath.weights import (
     with_headroom,
 )
 from codesign.design import Actuator, Design, Name, Term
+from codesign.design.fields import MAX_CHANNELS
+from codesign.errors import InputError
 from codesign.fixed import finest_fraction
 from codesign.law import Model
 from codesign.law.law import Law, command_codes, resting_offsets, resting_state, target_of
@@ -67,6 +72,10 @@ def build_datapath(
     unchanged.
     """
     model = model if design is None else model.on(design)
+    if reloadable and len(model.design.actuators) > MAX_CHANNELS:  # Each would weigh every channel.
+        raise InputError(
+            f"a board's core has at most {MAX_CHANNELS} actuators; use fewer sites, or 'convert'"
+        )
     assembly = _Assembly(
         model, formats, reloadable=reloadable, dither=dither or reloadable, tracking=tracking
     )
@@ -294,29 +303,49 @@ class _Assembly:
         total.meaning = f"the command of {name} that was applied"
         return self.builder.add(total)
 
+    @cached_property
+    def _columns(self) -> tuple[list[tuple[str, str, float]], np.ndarray]:
+        """Each operand's label, meaning and peak; and the weights, with a row for each actuator.
+
+        The bias comes first. Last come the targets or states, whose weights never learn.
+        """
+        law, model = self.law, self.model
+        columns = [("bias", "the constant", sizes.peak(model, law.features[0]))]
+        columns += [(spelt(term), str(term), sizes.peak(model, term)) for term in law.features[1:]]
+        for when in law.target_weights._fields if law.target_weights else ():
+            for c in self.targets:
+                columns.append(
+                    (f"{when}_{c}", f"the target of {c} {when}", sizes.peak(model, Term((Name(c),))))
+                )
+        return columns, np.hstack(
+            [law.weights, *(law.target_weights or ()), *([law.state.c] if law.state else [])]
+        )
+
+    @cached_property
+    def _feedback(self) -> np.ndarray:
+        return self.law.feedback
+
+    def _places(self, row: int) -> list[int]:
+        """The columns that a command has weights for. Of many sites, most are zero: one stands for all."""
+        values = self._columns[1][row]
+        if self.reloadable or self.rates or not self.design.has_many_controls:
+            return list(range(len(values)))
+        return sorted(
+            {0, *np.flatnonzero(values).tolist(), *(1 + np.flatnonzero(values[1:] == 0)[:1]).tolist()}
+        )
+
     def _coefficients(
-        self, row: int, name: str, operands: list[Node], fixed: list[Node]
+        self, row: int, name: str, places: list[int], words: list[Node], fixed: list[Node]
     ) -> list[Coefficient]:
-        """The bias, then one for each operand. Last come the targets or states, whose weights never learn."""
-        law, actuator = self.law, self.design.actuators[name]
+        """One for each of these columns. `words` are the operands of all but the bias."""
+        actuator, (columns, values) = self.design.actuators[name], self._columns
         prefix = "w" if len(self.stand_ins) == 1 else f"w_{name}"
-        labels = [("bias", "the constant")] + [(spelt(term), str(term)) for term in law.features[1:]]
-        values = [law.weights[row, 0] - actuator.zero, *law.weights[row, 1:]]
-        peaks = [sizes.peak(self.model, feature) for feature in law.features]
-        for when, matrix in law.target_weights._asdict().items() if law.target_weights else ():
-            labels += [(f"{when}_{c}", f"the target of {c} {when}") for c in self.targets]
-            values += list(matrix[row])
-            peaks += [sizes.peak(self.model, Term((Name(control),))) for control in self.targets]
-        if law.state:
-            labels += [(word.meaning, word.meaning) for word in fixed]
-            values += list(law.state.c[row])
-            peaks += [1.0] * len(fixed)
-        steps = [1.0, *(node.step for node in (*operands, *fixed))]
+        if self.law.state:
+            columns = columns + [(word.meaning, word.meaning, 1.0) for word in fixed]
         coefficients, effort = [], sizes.effort(self.model)[row] if self.reloadable else 0.0
-        for index, ((label, meaning), value, peak, step) in enumerate(
-            zip(labels, values, peaks, steps, strict=True)
-        ):
-            to_codes = step / actuator.step
+        for index, step in zip(places, [1.0, *(word.step for word in words)], strict=True):
+            label, meaning, peak = columns[index]
+            value, to_codes = values[row, index] - (0.0 if index else actuator.zero), step / actuator.step
             coefficient = Coefficient(f"{prefix}_{label}", meaning, value * to_codes, abs(value * to_codes))
             if index in self.learning:
                 # Trained part and learned offset each have half the word, so their sum cannot overflow.
@@ -335,14 +364,16 @@ class _Assembly:
         self, row: int, name: str, operands: list[Node], fixed: list[Node], factoring: Factoring | None
     ) -> _Actuator:
         builder, actuator, bits = self.builder, self.design.actuators[name], self.builder.weight_bits
-        bias, *others = self._coefficients(row, name, operands, fixed)
+        places, every = self._places(row), [*operands, *fixed]
+        words, features = [every[place - 1] for place in places[1:]], bisect(places, len(operands)) - 1
+        bias, *others = self._coefficients(row, name, places, words, fixed)
         sensor_steps = [abs(sensor.step) for sensor in self.design.controls.values()]
-        codes_per_step = float(max(self.law.feedback[row] * sensor_steps) / abs(actuator.step))
+        codes_per_step = float(max(self._feedback[row] * sensor_steps) / abs(actuator.step))
         fraction = accumulator_fraction(builder, others, codes_per_step)
         groups = (
             ([bias], min(fraction, BIAS_FRACTION), BIAS_BITS),
-            (others[: len(operands)], fraction, bits - 1 if self.rates else bits),
-            (others[len(operands) :], fraction, bits),
+            (others[:features], fraction, bits - 1 if self.rates else bits),
+            (others[features:], fraction, bits),
         )
         trained = [
             weight
@@ -360,7 +391,7 @@ class _Assembly:
             )
             offset.scale = actuator.step / step
             offsets[index] = offset
-        pairs = weights[1:], [*operands, *fixed]
+        pairs = weights[1:], words
         addends = weighted(
             builder, *(factoring.regrouped(*pairs, fraction) if factoring else pairs), fraction
         )
@@ -371,10 +402,11 @@ class _Assembly:
             addends.append(Addend(weights[0], fraction - weights[0].fraction))
         if name in self.dithers:
             addends.append(Addend(self.latched[self.dithers[name]], fraction))
+        left_out = 0.5 * (sum(map(_peak, every)) - sum(map(_peak, words)))
         total = {
             "addends": tuple(addends),
             "offset": rounding,
-            "slack": _slack(weights, [*operands, *fixed], fraction),
+            "slack": _slack(weights, words, fraction) + left_out,
             "shift": fraction,
             **_in_codes_of(actuator),
         }
@@ -546,9 +578,13 @@ def _in_codes_of(actuator: Actuator) -> dict:
     return {"scale": actuator.step, "zero": actuator.zero}
 
 
+def _peak(node: Node) -> int:
+    return max(-node.low, node.high)
+
+
 def _slack(weights: Sequence[Node], operands: Sequence[Node], fraction: int) -> float:
     """The rounding of the weights that have no node: a constant bias, and those that came out as zero."""
-    peaks = [1, *(max(-operand.low, operand.high) for operand in operands)]
+    peaks = [1, *map(_peak, operands)]
     return sum(
         0.5 * peak * 2.0 ** (fraction - weight.fraction)
         for index, (weight, peak) in enumerate(zip(weights, peaks, strict=True))

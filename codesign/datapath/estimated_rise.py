@@ -6,7 +6,7 @@ import numpy as np
 
 from codesign.design import Name, Term
 from codesign.law import Model
-from codesign.law.reaction import RISE_OF_SPAN, Curves, Rise, pushing_codes, rises_of
+from codesign.law.reaction import RISE_OF_SPAN, Curves, Rise, pushing_codes, rises_in
 from codesign.linear.recursion import all_pole
 
 #: The length of a predicted reaction curve, and the wait for a given PID that has no integral to go by.
@@ -35,7 +35,7 @@ def estimated_rises(model: Model) -> dict[str, Rise]:
 def _predicted_rises(model: Model) -> dict[str, Rise]:
     design, curves = model.design, _predicted_curves(model)
     # A prediction is made for a few updates, and cannot tell where the plant would level off.
-    rises = rises_of(design, curves, overruns=np.zeros(len(design.controls), bool))
+    rises = rises_in(design, curves, overruns=np.zeros(len(design.controls), bool))
     # A fit to smooth commands can predict a sharp step to act at once, as soon as the dead time is over.
     dead_time = max(
         [design.timing.adc_latency + design.timing.dac_latency, *model.training.dead_time.values()]
@@ -55,10 +55,10 @@ def _steady_gains(model: Model, control: str) -> np.ndarray:
     return model.law.weights @ shares
 
 
-def _predicted_curves(model: Model) -> Curves:
-    """The step responses of the prediction's linear terms, with the other sensors held still."""
-    design = model.design
-    taps = {name: np.zeros((len(design.controls), model.law.depth + 1)) for name in design.channels}
+def _predicted_curves(model: Model) -> list[Curves]:
+    """Each variable's step responses by the prediction's linear terms, with the other sensors held still."""
+    design, depth = model.design, model.law.depth
+    taps = {name: np.zeros((len(model.weights), depth + 1)) for name in design.channels}
     terms = [*model.input_terms, *model.terms]
     for term, column in zip(terms, np.hstack([model.input_gain, model.weights]).T, strict=True):
         for (name, lag), weight in _linear_parts(model, term).items():
@@ -72,11 +72,14 @@ def _predicted_curves(model: Model) -> Curves:
             for name, each in design.actuators.items()
         ]
     )
-    sizes = [
-        np.fmin(abs(_step_responses(pushes[:, row], taps[name][row], model.horizon)), sensor.span)
-        for row, (name, sensor) in enumerate(design.controls.items())
-    ]
-    return dict(zip(design.actuators, np.transpose(sizes)[:, None], strict=True))
+    curves: list[Curves] = []
+    actuators = list(design.actuators)
+    for row, (name, sensor) in enumerate(design.controls.items()):
+        acting = np.flatnonzero(pushes[:, row].any(axis=1)).tolist() or [0]  # LAPACK needs a column.
+        steps = _step_responses(pushes[acting, row], taps[name][row], model.horizon)
+        sizes = np.fmin(abs(steps), sensor.span).T
+        curves.append({actuators[place]: size[None] for place, size in zip(acting, sizes, strict=True)})
+    return curves
 
 
 def _linear_parts(model: Model, term: Term) -> dict[Name, float]:

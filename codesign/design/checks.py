@@ -12,7 +12,7 @@ from codesign.design.delays import check_delay, constants_of, delays_in
 from codesign.design.disturbances import Part
 from codesign.design.document import Key, KeyProblem
 from codesign.design.expression import Expression, Name, names_in, parse_expression
-from codesign.design.fields import as_list, for_channel
+from codesign.design.fields import MAX_CHANNELS, as_list, for_channel
 from codesign.design.schema import MAX_UPDATES, DesignFile, Plant, Task
 from codesign.design.sites import is_per_site
 from codesign.design.terms import Signal, Term, parse_signal, parse_term
@@ -117,6 +117,7 @@ def parse_terms(design: DesignFile, signals: Mapping[str, Signal]) -> tuple[Term
     if design.controller.terms is None:
         return None
     terms: list[Term] = []
+    inputs = {Term((Name(name),)) for name in design.actuators}
     for index, text in enumerate(design.controller.terms):
         with at("controller", "terms", index):
             term = parse_term(text, [*design.channels, *signals])
@@ -125,7 +126,7 @@ def parse_terms(design: DesignFile, signals: Mapping[str, Signal]) -> tuple[Term
             if term in terms:
                 raise InputError(f"'{text}' is listed twice; remove one")
             # Every model has each present input by itself, so listing it changes nothing.
-            if term not in [Term((Name(name),)) for name in design.actuators]:
+            if term not in inputs:
                 check_invertible(term, design)
                 terms.append(term)
     return tuple(terms)
@@ -155,6 +156,25 @@ def parse_site_terms(
     if sites.weights == "shared":
         return tuple(groups)
     return tuple({name: row} for group in groups for name, row in group.items())
+
+
+def check_size(design: DesignFile, site_terms: tuple[SiteTerms, ...]) -> None:
+    """Beyond `MAX_CHANNELS`, whatever weighs every channel against every other would take too long."""
+    counts = {kind: len(getattr(design, kind)) for kind in ("sensors", "actuators", "disturbances")}
+    kind = max(counts, key=counts.__getitem__)
+    if counts[kind] <= MAX_CHANNELS:
+        return
+    needs = {
+        "sites, with [k] in controller.controls and controller.terms": site_terms,
+        "the method one-step or two-step": design.controller.method in ("one-step", "two-step"),
+        "one actuator for each controlled variable": len(design.actuators) == len(design.controls),
+        "a core that does not adapt": not design.core.adapt,
+        "no limits on sensors, and no max_rate, levels or overshoot": not design.constraint_keys,
+    }
+    for need, is_met in needs.items():
+        if not is_met:
+            message = f"{counts[kind]} {kind} need {need}; change that, or keep to {MAX_CHANNELS}"
+            raise KeyProblem(("sites",) if design.sites else (kind,), message)
 
 
 def check_invertible(term: Term, design: DesignFile) -> None:

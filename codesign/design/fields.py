@@ -15,6 +15,8 @@ SectionT = TypeVar("SectionT", bound="Section")
 #: Beyond this, squares and products of values would overflow.
 _LARGEST = 1e60
 MAX_CHANNELS = 64
+#: Sites may be more, where each has only its own terms.
+MAX_SITES = 256
 
 
 class Section(BaseModel):

@@ -142,6 +142,7 @@ def design_from(document: Document, settings: Settings = ()) -> Design:
         checks.check_design(design)
         design._terms = checks.parse_terms(design, design._signals)
         design._site_terms = checks.parse_site_terms(design, design._signals, changed.content)
+        checks.check_size(design, design._site_terms)
         if design.controller.has_system:
             given_system(design)
         if design.plant is not None and design.plant.fmu is None:

@@ -12,7 +12,7 @@ from codesign.design.converters import Actuator, Converter, Sensor
 from codesign.design.core import CoreSettings
 from codesign.design.disturbances import Disturbance
 from codesign.design.fields import (
-    MAX_CHANNELS,
+    MAX_SITES,
     EachQuantity,
     EachText,
     Hertz,
@@ -143,9 +143,9 @@ class DesignFile(Section):
     name: Label = "design"
     sites: Sites | None = None
     plant: Plant | None = None
-    sensors: dict[Label, Sensor] = Field(min_length=1, max_length=MAX_CHANNELS)
-    actuators: dict[Label, Actuator] = Field(min_length=1, max_length=MAX_CHANNELS)
-    disturbances: dict[Label, Disturbance] = Field(default_factory=dict, max_length=MAX_CHANNELS)
+    sensors: dict[Label, Sensor] = Field(min_length=1, max_length=MAX_SITES)
+    actuators: dict[Label, Actuator] = Field(min_length=1, max_length=MAX_SITES)
+    disturbances: dict[Label, Disturbance] = Field(default_factory=dict, max_length=MAX_SITES)
     #: By sensor. They show in a simulated run, and training sees none.
     failures: dict[Label, Failure] = Field(default_factory=dict)
     timing: Timing

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import model_validator
 
 from codesign.design.document import Document, Key, KeyProblem
-from codesign.design.fields import MAX_CHANNELS, Section, Whole, as_list, between, validated
+from codesign.design.fields import MAX_SITES, Section, Whole, as_list, between, validated
 from codesign.errors import InputError
 
 _AT_A_SITE = re.compile(r"([^\W\d]\w*)\[\s*k\s*(?:([-+])\s*([0-9]{1,4})\s*)?\]")
@@ -21,7 +21,7 @@ _CHANNEL_NAMES = ("actuator", "sensor")
 #: What a plant reads beyond a fixed end. It is written as a signal, so that it may be delayed like one.
 _BEYOND, _ZERO = "beyond the end", "0*t"
 
-Count = Annotated[Whole, between(2, MAX_CHANNELS)]
+Count = Annotated[Whole, between(2, MAX_SITES)]
 
 
 class Sites(Section):

@@ -20,11 +20,15 @@ MANIFEST_FORMAT = 1
 #: How MyHDL drives and declares a wire, and how the language declares a constant.
 _CONSTANT_FORMS = {
     "verilog": (
-        r"^assign {} = (.*);\n",
-        r"^wire (.*) {};\n",
+        r"(?m)^assign (?P<name>\w+) = (?P<value>.*);\n",
+        r"(?m)^wire (?P<type>.*) (?P<name>\w+);\n",
         "localparam {type} {name} = {sign}{bits}'sd{size};",
     ),
-    "vhdl": (r"^ *{} <= (.*);\n", r"^ *signal {}: (.*);\n", "constant {name}: {type} := {value};"),
+    "vhdl": (
+        r"(?m)^ *(?P<name>\w+) <= (?P<value>.*);\n",
+        r"(?m)^ *signal (?P<name>\w+): (?P<type>.*);\n",
+        "constant {name}: {type} := {value};",
+    ),
 }
 
 
@@ -37,17 +41,20 @@ def core_hdl(core: Core, language: Language) -> dict[str, str]:
 def _with_constants(text: str, constants: Sequence[Constant], language: Language) -> str:
     """MyHDL's own constants lose their sign in Verilog, so it drives wires. Declare those as constants."""
     driver, declaration, form = _CONSTANT_FORMS[language]
-    for constant in constants:
-        value, wire = (re.search(p.format(constant.name), text, re.MULTILINE) for p in (driver, declaration))
-        if value and wire:
-            number = {"sign": "-" if constant.code < 0 else "", "size": abs(constant.code)}
-            line = form.format(
-                name=constant.name, type=wire[1], value=value[1], bits=constant.format.bits, **number
-            )
-            text = text.replace(wire[0], f"{line}  {COMMENT[language]} {constant.note}\n").replace(
-                value[0], ""
-            )
-    return text
+    by_name, values = {constant.name: constant for constant in constants}, {}
+
+    def removed(line: re.Match[str]) -> str:
+        values[line["name"]] = line["value"]
+        return "" if line["name"] in by_name else line[0]
+
+    def declared(line: re.Match[str]) -> str:
+        if (constant := by_name.get(line["name"])) is None:
+            return line[0]
+        number = {"sign": "-" if constant.code < 0 else "", "size": abs(constant.code)}
+        fields = {**line.groupdict(), "value": values[constant.name], "bits": constant.format.bits, **number}
+        return f"{form.format(**fields)}  {COMMENT[language]} {constant.note}\n"
+
+    return re.sub(declaration, declared, re.sub(driver, removed, text))
 
 
 def core_files(core: Core) -> dict[str, str]:

@@ -319,7 +319,7 @@ class _Description:
             reads = {
                 at: [f"learned_q.next = {offset.name}"] for at, offset in enumerate(self.datapath.learned)
             }
-            lines += [*choice(reads, "weight_address"), "else:", "    learned_q.next = 0"]
+            lines += choice(reads, "weight_address", otherwise=["learned_q.next = 0"])
         return lines
 
     @staticmethod

@@ -16,6 +16,8 @@ from codesign.gateware.fixed_point import same_scale, same_step
 
 Lines = list[str]
 
+#: MyHDL reads a chain of `elif` by recursion, and one not much longer would pass the limit of that.
+_LONGEST_CHAIN = 280
 #: Comparisons with larger literals convert wrongly.
 _LARGEST_LITERAL = 2**30 - 1
 
@@ -42,15 +44,29 @@ def at_steps(steps: Iterable[int]) -> str:
     return " or ".join(f"step == {step}" for step in steps)
 
 
-def choice(cases: Mapping[int, Sequence[str]], selector: str = "step", *, exhaustive: bool = False) -> Lines:
+def choice(
+    cases: Mapping[int, Sequence[str]],
+    selector: str = "step",
+    *,
+    exhaustive: bool = False,
+    otherwise: Sequence[str] = (),
+) -> Lines:
     """Do one of `cases`, by the selector's value. If it is sure to be among them, the last needs no test."""
     groups: dict[tuple[str, ...], list[int]] = {}
     for value, lines in sorted(cases.items()):
         groups.setdefault(tuple(lines), []).append(value)
     # One test a value, so that the HDL has a case statement and not a chain of priorities.
-    otherwise = max(groups, key=lambda lines: len(groups[lines])) if exhaustive else None
+    otherwise = max(groups, key=lambda lines: len(groups[lines])) if exhaustive else tuple(otherwise)
     tested = [(value, lines) for value, lines in sorted(cases.items()) if tuple(lines) != otherwise and lines]
-    return _first_of([(f"{selector} == {value}", list(lines)) for value, lines in tested], otherwise or ())
+    return _by_value(selector, tested, otherwise)
+
+
+def _by_value(selector: str, cases: Sequence[tuple[int, Sequence[str]]], otherwise: Sequence[str]) -> Lines:
+    if len(cases) <= _LONGEST_CHAIN:
+        return _first_of([(f"{selector} == {value}", list(lines)) for value, lines in cases], otherwise)
+    half = len(cases) // 2
+    lower, upper = (_by_value(selector, part, otherwise) for part in (cases[:half], cases[half:]))
+    return _first_of([(f"{selector} < {cases[half][0]}", lower)], upper)
 
 
 class Statements:

@@ -10,13 +10,24 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from codesign.design import Design, Name, Signal, Term, design_from
 from codesign.design.checks import at, check_invertible, parse_signals
 from codesign.design.controller import MAX_HORIZON, MAX_TERMS
 from codesign.design.document import Document, Key, KeyProblem
-from codesign.design.fields import Label, Matrix, Number, Positive, Section, Whole, between, validated
+from codesign.design.fields import (
+    MAX_CHANNELS,
+    MAX_SITES,
+    Label,
+    Matrix,
+    Number,
+    Positive,
+    Section,
+    Whole,
+    between,
+    validated,
+)
 from codesign.design.terms import MAX_LAG, parse_signal, parse_term
 from codesign.errors import InputError, suggest
 from codesign.law import constraints_file
@@ -34,10 +45,38 @@ from codesign.law.stored import FileKind
 from codesign.linear.margins import Margins
 
 #: Format 2 added `tuning`, and signals with lags and limits. Format 3 holds the `law` in its place,
-#: and added `reaction`, `factored`, the verdict and the kinds of notes.
+#: and added `reaction`, `factored`, the verdict, the kinds of notes, and sparse rows.
 _KIND = FileKind("controller", 3, "a controller's model file", "A learned controller", "train")
 _MAX_ORDER, _MAX_TAPS, _MAX_HALVINGS, _CONSTANT_DIGITS = 256, 255, 4, 12
 _OF_THE_LAW = "method", "horizon", "gain", "input_gain", "signals", "weights", "law", "constraints"
+
+
+_PLACES = {str(place): place for place in range(1, MAX_SITES + 1)}
+
+
+def _sparse(row: np.ndarray) -> Any:
+    """A long row as {place: value}, without its zeros. The last place stays, to give the length."""
+    if len(row) <= MAX_CHANNELS:
+        return row
+    return {str(place + 1): row[place] for place in (*np.flatnonzero(row[:-1]), len(row) - 1)}
+
+
+def _in_full(row: Any) -> Any:
+    if not isinstance(row, dict):
+        return row
+    if not row or not row.keys() <= _PLACES.keys():
+        raise InputError(
+            f"give a list, or values by their places from 1 to {MAX_SITES}, as in {{1: 0.5, 90: 0}}"
+        )
+    return [row.get(str(place + 1), 0) for place in range(max(_PLACES[key] for key in row))]
+
+
+def _rows_in_full(rows: Any) -> Any:
+    return list(map(_in_full, rows)) if isinstance(rows, list) and len(rows) <= MAX_SITES else rows
+
+
+_Row = Annotated[tuple[Number, ...], BeforeValidator(_in_full)]
+_Rows = Annotated[Matrix, BeforeValidator(_rows_in_full)]
 
 
 class _NoteSection(Section):
@@ -49,7 +88,7 @@ class _NoteSection(Section):
 class _TrainingSection(Section):
     validation_rmse: Number | None = None
     ridge: Number
-    input_gain_error: Matrix
+    input_gain_error: _Rows
     notes: tuple[str | _NoteSection, ...] = ()
     warnings: tuple[str | _NoteSection, ...] = ()
     ranking: dict[str, Number] = Field(default_factory=dict)
@@ -133,10 +172,10 @@ class _ModelFile(Section):
     kind: Literal["controller"]
     method: Label
     horizon: Annotated[Whole, between(1, MAX_HORIZON)]
-    gain: Matrix
-    input_gain: Matrix
+    gain: _Rows
+    input_gain: _Rows
     signals: dict[Label, str] = Field(default_factory=dict)
-    weights: dict[str, tuple[Number, ...]] = Field(max_length=MAX_TERMS)
+    weights: dict[str, _Row] = Field(max_length=MAX_TERMS)
     law: _LawSection | None = None
     tuning: _LawSection | None = None
     constraints: constraints_file.ConstraintsSection = constraints_file.ConstraintsSection()
@@ -375,10 +414,10 @@ def _reaction(stored: _ReactionSection, design: Design) -> Reaction:
 
 
 def _spreads(stored: _ModelFile, terms: list[Term], names: list[str], design: Design) -> dict[Term, Spread]:
-    spreads = {}
+    spreads, known = {}, [*names, *map(target_of, design.controls)]
     for text, row in stored.spreads.items():
         with at("spreads", text):
-            spread = spreads[parse_term(text, [*names, *map(target_of, design.controls)])] = Spread(*row)
+            spread = spreads[parse_term(text, known)] = Spread(*row)
             if spread.low > spread.high or spread.deviation < 0:
                 raise InputError("these cannot be its [low, high, mean, deviation]; train again")
     with at("spreads"):
@@ -392,10 +431,10 @@ def _prediction_content(model: Model) -> dict[str, Any]:
     return {
         "method": model.method,
         "horizon": model.horizon,
-        "gain": model.plain_gain,
-        "input_gain": model.input_gain,
+        "gain": model.plain_gain if np.isscalar(model.plain_gain) else list(map(_sparse, model.gain)),
+        "input_gain": list(map(_sparse, model.input_gain)),
         "signals": {name: str(signal) for name, signal in model.signals.items()},
-        "weights": dict(zip(map(str, model.terms), model.weights.T, strict=True)),
+        "weights": dict(zip(map(str, model.terms), map(_sparse, model.weights.T), strict=True)),
     }
 
 
@@ -451,6 +490,7 @@ def _training_content(model: Model) -> dict[str, Any]:
     training = model.training
     return vars(training) | {
         "validation_rmse": None if math.isnan(training.validation_rmse) else training.validation_rmse,
+        "input_gain_error": list(map(_sparse, training.input_gain_error)),
         "notes": _notes_content(training.notes),
         "warnings": _notes_content(training.warnings),
         "working_point": training.working_point or None,

@@ -1,7 +1,7 @@
 """Reaction curves: how readings move when a command goes from rest to a limit. The guard judges by them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import compress
 from typing import NamedTuple
 
@@ -59,31 +59,36 @@ def pushing_codes(actuator: Actuator) -> list[int]:
 
 def rises_of(design: Design, curves: Curves, overruns: np.ndarray) -> dict[str, Rise]:
     """Each actuator counts for the variable that it raises soonest, and each variable has its quickest."""
+    columns = range(len(design.controls))
+    answers = [{name: curve[:, :, column] for name, curve in curves.items()} for column in columns]
+    return rises_in(design, answers, overruns)
+
+
+def rises_in(design: Design, answers: Sequence[Curves], overruns: np.ndarray) -> dict[str, Rise]:
+    """The same from each variable's own curves, which may leave out the actuators that do not move it."""
     spans = np.array([sensor.span for sensor in design.controls.values()])
-    peaks = np.max([curve.max(axis=(0, 1)) for curve in curves.values()], axis=0)
+    peaks = np.array([max((curve.max() for curve in own.values()), default=0.0) for own in answers])
     sizes = np.minimum(RISE_OF_SPAN * spans, _RISE_OF_PEAK * peaks)
-    soonest, halfway = (
-        np.array([_first_beyond(curve, levels).min(axis=0) for curve in curves.values()])
-        for levels in (sizes, sizes / 2)
-    )
-    rises = {}
-    for column in np.flatnonzero(sizes):
-        times, size, is_own = (
-            soonest[:, column],
-            float(sizes[column]),
-            halfway[:, column] == halfway.min(axis=1),
-        )
+    soonest, halfway = (_first_beyond(design, answers, levels) for levels in (sizes, sizes / 2))
+    rises, earliest = {}, halfway.min(axis=1)
+    for column in np.flatnonzero(sizes).tolist():
+        times, size, is_own = soonest[:, column], float(sizes[column]), halfway[:, column] == earliest
         is_quick = (times == times.min()) | (is_own & (times <= _SLOWER * times.min()))
         is_weak = ~is_quick & is_own & (halfway[:, column] <= _MUCH_SLOWER / 2 * times.min())
-        quick, weak = (tuple(compress(curves, flags)) for flags in (is_quick, is_weak))
-        updates = max(_slowest_side(curves[actuator][:, :, column], size) for actuator in quick)
+        quick, weak = (tuple(compress(design.actuators, flags)) for flags in (is_quick, is_weak))
+        updates = max(_slowest_side(answers[column][actuator], size) for actuator in quick)
         rises[list(design.controls)[column]] = Rise(size, updates, quick, bool(overruns[column]), weak)
     return rises
 
 
-def _first_beyond(curves: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    beyond = curves >= sizes
-    return np.where(beyond.any(axis=1), beyond.argmax(axis=1), math.inf)
+def _first_beyond(design: Design, answers: Sequence[Curves], sizes: np.ndarray) -> np.ndarray:
+    """The update, by actuator and variable."""
+    rows = {name: np.where(sizes > 0, math.inf, 0.0) for name in design.actuators}
+    for column, (own, size) in enumerate(zip(answers, sizes, strict=True)):
+        for name, curve in own.items():
+            if (beyond := (curve >= size).any(axis=0)).any():
+                rows[name][column] = beyond.argmax()
+    return np.array(list(rows.values()))
 
 
 def _slowest_side(curves: np.ndarray, size: float) -> int:

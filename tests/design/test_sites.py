@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 
 import codesign
+from codesign.control.source import Source
 from codesign.control.training import train
+from codesign.datapath import build_datapath
 from codesign.design import design_from
 from codesign.design.document import parse_document
+from codesign.law import load_model, model_text
 from codesign.report.run_report import run_report
 from codesign.sim.run import excite
 
@@ -110,7 +113,7 @@ def test_a_recorded_range_goes_to_one_site():
         ("{line: 3}", "3", "line 1: sites: expected keys and values"),
         ("{line: 3}", "{line: 3, ring: 3}", "either 'ring' or 'line'"),
         ("{line: 3}", "{ring: 3, ends: zero}", "a ring has no 'ends'"),
-        ("{line: 3}", "{line: 65}", "sites.line: 65 is out of range"),
+        ("{line: 3}", "{line: 257}", "sites.line: 257 is out of range"),
         ("[1, 2, 3]", "[1, 2]", r"line 4: plant.parameters.c\[k\]: has 2 entries; .* or 3"),
         ("c[k]: [1, 2, 3]", "k: 1", "k is the site's number"),
         ("c[k]: [", "c[k+1]: [", r"write it like x\[k\]"),
@@ -122,3 +125,42 @@ def test_a_recorded_range_goes_to_one_site():
 def test_a_mistake_is_refused_at_the_line_that_states_it(old, new, words):
     with pytest.raises(codesign.InputError, match=words):
         rod(text=ROD.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("setting", "words"),
+    [
+        ("controller.method=auto", "65 sensors need the method one-step or two-step"),
+        ("controller.terms=[1, x1]", r"need sites, with \[k\] in"),
+        ("core.adapt=true", "need a core that does not adapt"),
+        ("actuators.u1.max_rate=1000", "no max_rate"),
+    ],
+)
+def test_over_64_sites_refuse_what_would_weigh_all_against_all(setting, words):
+    with pytest.raises(codesign.InputError, match=words):
+        codesign.load_design("lorenz-96", ["sites.ring=65", setting])
+
+
+@pytest.mark.slow
+def test_over_64_sites_follow_their_targets_and_are_stored_without_their_zeros(tmp_path):
+    model, path = train(codesign.load_design("lorenz-96", ["sites.ring=80"])), tmp_path / "model.yaml"
+    assert model.training.expected_rmse["wave"] < 2 * model.design.sensors["x1"].noise
+    assert model.training.margins is None
+    assert any("margins of over 64 actuators" in warning for warning in model.training.warnings)
+    path.write_text(text := model_text(model), encoding="utf-8")
+    loaded = load_model(path)
+    assert len(text) < 1000 * 80
+    assert model_text(loaded) == text
+    assert np.array_equal(loaded.weights, model.weights)
+    assert np.allclose(loaded.input_gain, 0.01 * np.eye(80), rtol=0.02, atol=0)
+    with pytest.raises(codesign.InputError, match="a board's core has at most 64"):
+        build_datapath(model, reloadable=True)
+    path.write_text(text.replace(", 80: 0.0}", ", 9999999999: 0.0}", 1), encoding="utf-8")
+    with pytest.raises(codesign.InputError, match=r"input_gain: .* places from 1 to 256"):
+        load_model(path)
+
+
+def test_a_twin_of_over_64_sites_is_refused():
+    source = Source(codesign.load_design("lorenz-96", ["sites.ring=65"]), (), None, 0)
+    with pytest.raises(codesign.InputError, match="a twin has at most 64"):
+        _ = source.twin

@@ -47,6 +47,13 @@ def test_the_papers_law_factored_on_three_multipliers_agrees_bit_for_bit(simulat
     assert_all_agree(build_core(replace(reference_model({"core.multipliers": 3}), factored=True)), 0)
 
 
+def test_a_long_choice_of_steps_is_split_and_agrees_bit_for_bit(simulators, monkeypatch):
+    monkeypatch.setattr("codesign.gateware.statements._LONGEST_CHAIN", 2)
+    core = random_core(1, 1)
+    assert "if step < " in core.source
+    assert_all_agree(core, 1)
+
+
 def test_long_delay_lines_are_memories_and_agree_before_and_after_they_fill(simulators):
     core = build_core(with_dead_time(random_tuned_model(1, {"core.multipliers": 2})))
     assert sum(rows for rows, _ in core.memories) > 45
