@@ -42,6 +42,12 @@ def test_resonances_and_a_dead_time_are_found(seed):
     assert not fit.is_poor
 
 
+def test_a_coarse_sweep_shows_a_long_dead_time():
+    response = noisy(np.exp(-S * 4.4e-3) / (S / 1500 + 1)).at(np.arange(0, len(F), 6))
+    fit = fit_response(response).best
+    assert fit.order == 1 and fit.delays == pytest.approx([4.4e-3], rel=0.01)
+
+
 def test_a_noise_floor_does_not_move_the_fit():
     true, rng = resonance(30, 0.05), np.random.default_rng(0)
     floor = 2e-3 * (rng.standard_normal(len(F)) + 1j * rng.standard_normal(len(F)))

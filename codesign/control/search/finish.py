@@ -8,7 +8,7 @@ import numpy as np
 
 from codesign.control.search.objective import Objective
 from codesign.control.search.references import Reference
-from codesign.control.search.rig import Rig
+from codesign.control.search.rig import LENGTHS, Rig
 from codesign.data import Recording
 from codesign.datapath.compiler import misfit
 from codesign.datapath.graph import Product
@@ -133,12 +133,28 @@ def _swing(core: Core, rig: Rig, reference: Reference, settling: int) -> float:
         trial = Simulator(rig.design, rig.plants[0], scenario, core.latency_clocks)
         if (outcome := trial.run(FastEngine(core, trips=False), core.model.lookahead)).escaped:
             return np.inf
-        first, errors = outcome.errors[start], outcome.errors[start:]
-        beyond = np.maximum(errors - np.maximum(first, 0), np.minimum(first, 0) - errors)
+        errors = outcome.errors[start:]
         # A start that never arrives swings little, and is no better.
-        beyond = np.maximum(beyond.max(axis=0), abs(errors[-1]))
-        swings.append((beyond / np.maximum(2 * reference.amplitude, abs(first))).max())
+        beyond = np.maximum(_astray(errors), abs(errors[-1]))
+        swings.append((beyond / np.maximum(2 * reference.amplitude, abs(errors[0]))).max())
     return float(max(swings))
+
+
+def _astray(errors: np.ndarray) -> np.ndarray:
+    """The most by which each column leaves the way from its first row to zero."""
+    return np.maximum(errors - np.maximum(errors[0], 0), np.minimum(errors[0], 0) - errors).max(axis=0)
+
+
+def _kick(law: Law, rig: Rig, reference: Reference) -> float:
+    """How far switch-ons in the middle of the targets' range go astray, as an RMS in amplitudes."""
+    rng, engine, kicks = np.random.default_rng(rig.seed), FloatEngine(law), []
+    for draw in range(_HANDOVER_TRIES):
+        start = rig.start(rng)
+        scenario = Scenario(np.tile(reference.centre, (start + LENGTHS.settling, 1)), start, [rig.seed, draw])
+        engine.load(law)
+        outcome = Simulator(law.design, rig.plants[0], scenario).run(engine, law.lookahead)
+        kicks += [] if outcome.escaped else [_astray(outcome.errors[start:]) / reference.amplitude]
+    return rms(np.array(kicks or [0.0]))
 
 
 def with_handover(law: Law, rig: Rig, reference: Reference, settling: int, *, is_safe: bool) -> Law:
@@ -153,7 +169,11 @@ def with_handover(law: Law, rig: Rig, reference: Reference, settling: int, *, is
     held, slowest = at_once < np.inf, (settling // _DECAYED).bit_length() - 1
     tries = [(1 << bits, settling) for bits in range(slowest, 0, -1)]
     tries.append((BRIEF_HANDOVER, settling + 4 * BRIEF_HANDOVER))
+    # An offset that was taken from a noisy command is a load, until it has decayed.
+    most_kick = max(2 * _kick(law, rig, reference), _FAR / 2)
     for handover, wait in tries if held.any() else ():
+        if _kick(replace(law, handover=handover), rig, reference) > most_kick:
+            continue
         errors = rig.switch_ons(replace(law, handover=handover), reference, _HANDOVER_TRIES, wait)
         is_never_far_worse = np.all(errors <= at_once * (1 + 4 * _HARMLESS))
         if is_never_far_worse and rms(errors[held]) <= (1 + _HARMLESS) * rms(at_once[held]):

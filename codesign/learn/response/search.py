@@ -81,7 +81,6 @@ def fit_response(response: FrequencyResponse) -> Fitted:
     offsets = abs(hertz[:, None] - abs(fitted.best.poles) / (2 * np.pi))
     reach = _SETTINGS.hum_points * np.gradient(hertz)[:, None]
     is_resonance = ((offsets < reach) & (abs(fitted.best.poles.real) / (2 * np.pi) < reach)).any(axis=1)
-    # A long dead time also takes a trace away and back, but the fit follows that.
     is_missed = (abs(fitted.best.response(hertz) - response.values) > _outlying(response) / 2).any(
         axis=(1, 2)
     )
@@ -98,7 +97,9 @@ def _outlying(response: FrequencyResponse) -> np.ndarray:
 
 def _spikes_at_mains(response: FrequencyResponse) -> np.ndarray:
     """By row, whether a trace jumps there and comes back, at a multiple of 50 or 60 Hz."""
-    hertz, values = response.frequencies, response.values
+    # Between points that are far apart, a dead time also takes a trace away and back.
+    hertz, delays = response.frequencies, _group_delays(_points(response))
+    values = response.values * np.exp(2j * np.pi * np.outer(hertz, delays))[:, None]
     least, is_spike = _outlying(response), np.zeros(len(hertz), bool)
     for gap in range(1, _SETTINGS.hum_points + 1):
         before, own, after = values[: -2 * gap], values[gap:-gap], values[2 * gap :]
@@ -109,11 +110,19 @@ def _spikes_at_mains(response: FrequencyResponse) -> np.ndarray:
     return is_spike & (offsets <= np.clip(np.gradient(hertz), _SETTINGS.hum_width, 0.1 * hertz))
 
 
+def _points(response: FrequencyResponse) -> Points:
+    rows, errors = _thinned(response.frequencies), _scatter(response) * _sizes(response.values)
+    return Points(response.frequencies[rows], response.values[rows], 1 / errors[rows])
+
+
 def _fitted(response: FrequencyResponse) -> Fitted:
-    scatter, sizes = _scatter(response), _sizes(response.values)
-    rows = _thinned(response.frequencies)
-    points = Points(response.frequencies[rows], response.values[rows], (1 / (scatter * sizes))[rows])
+    points = _points(response)
     delays = _group_delays(points)
+    if 2 * _SETTINGS.patience < (close := np.sum(np.diff(abs(points.s)) * delays.max() < 1)) < len(points.hertz) - 1:
+        # Where points are far apart for the dead time, a first guess is off by whole turns.
+        delays = _best(
+            Points(*(part[:close] for part in points)), delays, _SETTINGS.most_order, stable=True
+        ).delays
     best = _best(points, delays, _SETTINGS.most_order, stable=False)
     if (best.poles.real > 0).any():
         stable = _best(points, delays, best.order + _SETTINGS.patience, stable=True)
@@ -129,13 +138,8 @@ def _fitted(response: FrequencyResponse) -> Fitted:
     others = [refined(points._replace(values=values), best.poles, best.delays) for values in moved]
     allowed = 0.05 * max(points.misfit(best), 1.0)
     best, *others = (of_least_rank(points, fit, allowed) for fit in (best, *others))
-    return Fitted(
-        response,
-        best,
-        tuple(others),
-        scatter,
-        abs(best.response(response.frequencies) - response.values) / sizes,
-    )
+    misses = abs(best.response(response.frequencies) - response.values) / _sizes(response.values)
+    return Fitted(response, best, tuple(others), _scatter(response), misses)
 
 
 def _is_unstable(points: Points, free: Rational, stable: Rational) -> bool:
@@ -195,7 +199,7 @@ def _group_delays(points: Points) -> np.ndarray:
     """By input, its least over the sensors, at the highest frequencies where the phase can be followed."""
     lags, widths = -np.angle(points.values[1:] / points.values[:-1]), np.diff(abs(points.s))
     is_clear = abs(points.weights * points.values)[1:] > 5
-    is_clear &= np.cumsum(scipy.ndimage.median_filter(abs(lags), (9, 1, 1)) > 2.5, axis=0) == 0
+    is_clear &= np.cumsum(scipy.ndimage.median_filter(lags * is_clear, (3, 1, 1)) > 1.8, axis=0) == 0
     delays = np.full(lags.shape[1:], np.inf)
     for row, column in np.ndindex(delays.shape):
         rows = np.flatnonzero(is_clear[:, row, column] & (widths > 0))
