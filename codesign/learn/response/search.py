@@ -118,7 +118,11 @@ def _points(response: FrequencyResponse) -> Points:
 def _fitted(response: FrequencyResponse) -> Fitted:
     points = _points(response)
     delays = _group_delays(points)
-    if 2 * _SETTINGS.patience < (close := np.sum(np.diff(abs(points.s)) * delays.max() < 1)) < len(points.hertz) - 1:
+    if (
+        2 * _SETTINGS.patience
+        < (close := np.sum(np.diff(abs(points.s)) * delays.max() < 1))
+        < len(points.hertz) - 1
+    ):
         # Where points are far apart for the dead time, a first guess is off by whole turns.
         delays = _best(
             Points(*(part[:close] for part in points)), delays, _SETTINGS.most_order, stable=True
