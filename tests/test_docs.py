@@ -45,6 +45,8 @@ EXPECTED = re.compile(
     "|what 'new' guessed|guard tripped .* and the actuators rested|lost on a plant that fits"
     "|its expected errors on .* are unknown|is kept as|task steps, the actuator Q is at its limit"
 )
+#: The pages whose examples every run of the tests follows.
+QUICK = "README.md", "design-files.md", "commands.md", "c.md", "myhdl.md", "tune.md", "architecture.md"
 
 
 def check_options(arguments):
@@ -74,7 +76,7 @@ def follow_shell(block, *, run):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.name == "board.md" else [])
+        pytest.param(page, id=page.name, marks=[] if page.name in QUICK else [pytest.mark.slow])
         for page in PAGES
     ],
 )

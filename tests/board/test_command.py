@@ -120,6 +120,7 @@ def test_the_virtual_board_calibrates_itself_with_the_core_of_a_model(verilator,
     assert load_design(found["file"]).timing.dac_latency == pytest.approx(1e-6)
 
 
+@pytest.mark.slow
 def test_calibrating_again_keeps_the_users_limits_and_follows_an_unedited_design(verilator, model):
     def calibrate(settings):
         Path("model.yaml").write_text(model_text(model.on(model.design.with_settings(settings))), "utf-8")

@@ -24,6 +24,7 @@ def on_a_board(method):
     ("method", "programmable"),
     [("auto", True), pytest.param("pid", False, marks=slow), pytest.param("pid", True, marks=slow)],
 )
+@pytest.mark.slow
 def test_a_failed_thermometer_ends_a_run_with_the_heater_off(verilator, method, programmable):
     model = on_a_board(method)
     with connect("sim", model.design, model, programmable=programmable, slow_motion=True) as board:

@@ -36,6 +36,7 @@ def adapting(verilator, learner):
         yield board
 
 
+@pytest.mark.slow
 def test_it_learns_a_drifted_plant_and_the_saved_model_keeps_that(adapting, learner, changed, tmp_path):
     fixed = changed(DRIFTED)
     without = adapting.run(fixed)

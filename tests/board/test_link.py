@@ -185,6 +185,7 @@ def terminal(serve):
         os.close(near)
 
 
+@pytest.mark.slow
 def test_through_pyserial_on_a_pseudo_terminal_at_the_real_baud_rate(verilator, changed, monkeypatch):
     model = changed({"board.baud": 1_000_000, "tasks.random.samples": 1200})
     virtual = connect("sim", model.design, model).port

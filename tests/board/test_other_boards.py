@@ -59,6 +59,7 @@ def board(programmable):
     return after_reset(programmable)
 
 
+@pytest.mark.slow
 def test_from_a_recording_to_control_as_in_simulation(board):
     design = board.port.plan.design
     assert list(board.port.dac_codes) == [actuator.neutral_code for actuator in design.actuators.values()]
@@ -90,6 +91,7 @@ def test_the_stop_key_brings_both_actuators_to_rest(board):
     assert list(board.port.dac_codes) == [actuator.neutral_code for actuator in design.actuators.values()]
 
 
+@pytest.mark.slow
 def test_a_red_pitaya_updates_every_200_ns_with_a_models_own_core(verilator):
     quick = {
         "plant.equations.y": "(u + load - y)/2e-6",

@@ -29,6 +29,7 @@ def _answer_to_the_load(readings):
 @pytest.mark.parametrize(
     "board", ["max10-plus", pytest.param("ulx3s", marks=slow), pytest.param("red-pitaya", marks=slow)]
 )
+@pytest.mark.slow
 def test_a_slow_plant_runs_as_it_does_in_simulation(board, verilator, tmp_path, no_pictures):
     model = tuned_tank(settings=SLOW)
     model = model.on(model.design.with_settings(board_settings(model.design, board, {})))

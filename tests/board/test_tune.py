@@ -57,6 +57,7 @@ def is_at_rest(board):
     return not (status.running or status.holding or status.driving)
 
 
+@pytest.mark.slow
 def test_no_tuned_model_is_lost_to_another_tuning_or_to_training(tune, tmp_path, monkeypatch):
     def stored():
         return {path.read_bytes() for path in tmp_path.rglob("[!.]*") if path.is_file()}
@@ -114,6 +115,7 @@ def test_it_finds_and_runs_an_observer_on_a_resonance(verilator, tmp_path, no_pi
     assert outcome.json["expected_rmse"]["hold"] == pytest.approx(true, rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_bad_controller_trips_and_the_good_one_is_left_holding(tune, board, monkeypatch):
     hand_out(monkeypatch, GOOD, WRONG_SIGN)
     outcome = tune("--hold")
@@ -122,6 +124,7 @@ def test_a_bad_controller_trips_and_the_good_one_is_left_holding(tune, board, mo
 
 
 @pytest.mark.parametrize("is_lost", [False, True])
+@pytest.mark.slow
 def test_the_start_holds_the_plant_during_a_design(tune, board, tmp_path, monkeypatch, is_lost):
     codesign.save_model(GOOD, tmp_path / "start.yaml")
     holding = []
@@ -139,6 +142,7 @@ def test_the_start_holds_the_plant_during_a_design(tune, board, tmp_path, monkey
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, serial.SerialException])
+@pytest.mark.slow
 def test_an_interruption_leaves_the_plant_safe_and_it_resumes(tune, board, tmp_path, monkeypatch, error):
     hand_out(monkeypatch, GOOD)
     write, best = board.port.write, tmp_path / "tuned-tuning/best.model.yaml"

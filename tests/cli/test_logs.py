@@ -83,6 +83,7 @@ def run(made):
 
 
 @pytest.mark.parametrize("log", PLANTS)
+@pytest.mark.slow
 def test_the_controller_holds_the_plant_as_well_as_was_promised(run, log):
     trained, truth = run("train", log), PLANTS[log][1]
     model = codesign.load_model("rig.model.yaml")

@@ -193,6 +193,7 @@ AS_IN_A_TERMINAL = (
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot send Ctrl-C to one process")
 @pytest.mark.parametrize("stop", ["SIGINT", "SIGKILL"])
+@pytest.mark.slow
 def test_an_interrupted_sweep_goes_on_to_the_same_rows(stop, tmp_path):
     options = [*STORED, "--vary", "gain=0:0.6:120", "--set", "run.duration=10ms"]
     line = [

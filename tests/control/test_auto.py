@@ -57,6 +57,7 @@ def test_a_core_that_misses_its_budget_of_clocks_says_so():
 
 
 @pytest.mark.parametrize("recorded", [False, True], ids=["on the plant", "from one recording"])
+@pytest.mark.slow
 def test_it_beats_a_cubic_two_step_controller_at_its_best_gain(recorded):
     design = codesign.load_design(ROOT / "tools" / "plants" / "well.yaml")
     baseline = cubic_baseline(design, 0)
@@ -70,6 +71,7 @@ def test_it_beats_a_cubic_two_step_controller_at_its_best_gain(recorded):
     assert any(note.startswith(f"Chose horizon {model.horizon}, K = ") for note in model.training.notes)
 
 
+@pytest.mark.slow
 def test_two_inputs_hold_two_levels():
     model = codesign.train(codesign.load_design(ROOT / "models" / "two-tanks.yaml"))
     assert model.input_gain.shape == model.gain.shape == (2, 2)
@@ -90,6 +92,7 @@ def searches(monkeypatch, tmp_path):
     return seeds
 
 
+@pytest.mark.slow
 def test_a_design_is_searched_for_once_unless_what_it_depends_on_changes(searches, tmp_path):
     first, again = (codesign.train(small_design(QUICK)) for _ in range(2))
     assert model_text(first) == model_text(again)

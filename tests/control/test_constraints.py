@@ -67,6 +67,7 @@ def test_the_kiln_does_not_pass_its_targets(relay):
     assert 60 < model.training.settling_time["step"] < 400
 
 
+@pytest.mark.slow
 def test_a_stored_model_is_fitted_to_new_keys(tmp_path):
     settings = {
         "controller.overshoot": None,

@@ -86,6 +86,7 @@ FORMS = {
 
 @pytest.mark.parametrize("filler", ["\0", "\xff"])
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_wherever_a_block_is_lost_no_row_is_made_up_and_no_stretch_spans_it(read, form, filler):
     header, row = FORMS[form]
     text = header + "".join(map(row.format, range(300)))

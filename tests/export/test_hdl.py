@@ -23,6 +23,7 @@ def test_the_generated_folders_are_not_stale():
 
 
 @pytest.mark.parametrize("hash_seed", ["1", "2"])
+@pytest.mark.slow
 def test_another_process_converts_to_the_same_bytes(tmp_path, hash_seed):
     model = random_model(7, {"core.adapt": True, "core.multipliers": 3})
     (tmp_path / "model.yaml").write_text(model_text(model), encoding="utf-8")

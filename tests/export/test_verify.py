@@ -37,6 +37,7 @@ def test_random_models_agree_bit_for_bit(simulators, seed):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_random_tuned_models_agree_bit_for_bit(simulators, seed):
     settings = {"core.adapt": seed % 3 == 1, "core.multipliers": [None, 1, 2, 3, 9][seed % 5]}
     datapath = build_datapath(random_tuned_model(seed, settings), reloadable=seed % 4 == 2)
@@ -85,6 +86,7 @@ def test_without_adapt_the_hdl_has_no_learning():
 
 
 @pytest.mark.parametrize("seed", range(20, 26))
+@pytest.mark.slow
 def test_every_multiplier_count_gives_the_same_codes(seed):
     free = random_core(seed, None)
     parts = stimuli(free, seed, 4)

@@ -66,12 +66,14 @@ def test_the_automatic_design_is_done_within_40_clocks():
 
 
 @pytest.mark.parametrize("seed", [3, 7])
+@pytest.mark.slow
 def test_other_widths_and_several_actuators_agree_in_every_language(simulators, seed):
     core = build_core(random_model(seed, SMALL | {"core.adapt": seed == 7}))
     assert_hdl_agrees(core, short_vectors(core, seed))
 
 
 @pytest.mark.parametrize("seed", [2, 5, 6])
+@pytest.mark.slow
 def test_integrators_curves_and_standing_by_give_the_same_codes(seed):
     model = random_tuned_model(seed, SMALL | {"core.adapt": seed == 5})
     short_vectors(build_core(build_datapath(model, dither=seed == 6, tracking=seed == 6)), seed)
@@ -146,6 +148,7 @@ def test_convert_writes_the_program_and_hdl_that_does_not_depend_on_it(tmp_path)
     assert (manifest["latency_clocks"], manifest["lookahead"]) == (core.latency_clocks, 2)
 
 
+@pytest.mark.slow
 def test_in_closed_loop_the_verilog_gives_the_fast_engines_run(need, tmp_path):
     need("verilator", missing_verilator(), present=missing_verilator() is None)
     options = "--model", REFERENCE_MODEL, *as_options(SHORT_RUN), "--out", tmp_path, "--json"

@@ -47,6 +47,7 @@ def test_fast_equals_myhdl(core):
 @pytest.mark.usefixtures("with_verilator")
 @pytest.mark.parametrize("every_clock", [False, True])
 @pytest.mark.parametrize("core", CORES)
+@pytest.mark.slow
 def test_fast_equals_verilator_over_a_whole_run(core, every_clock):
     model = reference_model(CORES[core])
     fast = trace_of(model, "fast")

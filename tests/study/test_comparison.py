@@ -8,6 +8,7 @@ from tests.support import small_design
 
 
 @pytest.mark.parametrize("recorded", [False, True], ids=["on the plant", "on a twin"])
+@pytest.mark.slow
 def test_a_loop_that_settles_has_no_warning_of_an_unstable_inverse(recorded):
     design = codesign.load_design("lorenz")
     (entry,) = compare(design, [codesign.record(design)] if recorded else [], methods=["two-step"]).entries

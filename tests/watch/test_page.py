@@ -212,6 +212,7 @@ def test_the_slider_keeps_to_gains_that_hold_and_a_loss_beyond_them_is_in_the_tr
     assert np.diff(leaving["time"]) == pytest.approx(DESIGN.timing.update)
 
 
+@pytest.mark.slow
 def test_each_refusal_fits_its_field_and_is_told_once_on_the_page_that_asked(page, visit):
     message = page.locator("#message")
     for label, text, refusal in [

@@ -142,6 +142,7 @@ def dac_frames(pins):
     return frames
 
 
+@pytest.mark.slow
 def test_the_pins_show_the_datapaths_commands_at_the_stated_latency(plan, vectors, from_myhdl):
     pins = dict(
         zip(OUTPUTS + INPUTS, [*zip(*from_myhdl, strict=True), *zip(*vectors, strict=True)], strict=True)
@@ -173,6 +174,7 @@ def test_the_pins_show_the_datapaths_commands_at_the_stated_latency(plan, vector
 @pytest.mark.parametrize(
     ("simulator", "program"), [(ICARUS, "iverilog"), (GHDL, "ghdl")], ids=["Verilog", "VHDL"]
 )
+@pytest.mark.slow
 def test_both_languages_pass_the_same_vectors(need, plan, vectors, from_myhdl, simulator, program):
     need(program, f"apt install {program}")
     files, top = firmware_hdl(plan, simulator.language)
