@@ -52,7 +52,7 @@ def captures(model: Model) -> int:
 
 def reference() -> None:
     design = codesign.load_design()
-    print("| Seed | Products | Clocks |", " | ".join(design.tasks), "| Captures |\n" + "|---" * 7 + "|")
+    print("| Seed | Multipliers | Clocks |", " | ".join(design.tasks), "| Captures |\n" + "|---" * 7 + "|")
     for seed in range(5):
         model = codesign.train(design, seed=seed)
         cells = [f"{1e3 * design.sensors['V1'].noise_floor * error:.2f}" for error in errors(model, seed)]
