@@ -1,5 +1,6 @@
 """Checking what the public functions are given."""
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
@@ -18,6 +19,7 @@ from codesign.plant.system import system_dynamics
 from codesign.study import identification
 from codesign.study.simulation import Result
 
+Names = str | Sequence[str]
 #: A linear system of python-control or `scipy.signal`.
 System = Any
 #: What stands in for the design's plant. A function needs `initial` too.
@@ -33,6 +35,10 @@ def check_arguments(given: object, kind: type, seed: int = 0) -> None:
         )
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"the seed is {seed!r}; give a whole number, zero or more")
+
+
+def as_names(given: Names) -> list[str]:
+    return [given] if isinstance(given, str) else list(map(str, given))
 
 
 def on_design(model: Model, design: Design | None) -> Model:

@@ -103,10 +103,7 @@ def measure_response(
         check_output(Path(out))
     known, sweep = procedure.without_plant(design), response.Sweep(low, high, points, signal)
     plant = _live_plant(known, step, reset, None, real_time)
-
-    def latency() -> float:
-        return design.timing.adc_latency + design.timing.dac_latency
-
+    latency = design.timing.latency
     measured = plant.serve(
         lambda: response.measure_response(
             known, plant, sweep, latency=latency, report=plant.report, model=model, task=task, seed=int(seed)

@@ -9,6 +9,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from codesign.api.arguments import Names, as_names
 from codesign.api.responses import as_response
 from codesign.data import Recording
 from codesign.data.recorded import Log, ReadOptions, fitted, read_log
@@ -19,7 +20,6 @@ from codesign.study.identification import Identification
 
 #: A recording, arrays by channel name, or a pandas DataFrame.
 Samples = Recording | Mapping[str, ArrayLike] | Any
-Names = str | Sequence[str]
 
 
 def read_recordings(
@@ -42,7 +42,16 @@ def read_recordings(
     time, sheet = (None if given is None else str(given) for given in (time, sheet))
     before = np.ravel(step_from).tolist()
     options = ReadOptions(
-        _names(inputs), _names(sensors), (), update, resample, time, time_unit, sheet, input_timing, before
+        as_names(inputs),
+        as_names(sensors),
+        (),
+        update,
+        resample,
+        time,
+        time_unit,
+        sheet,
+        input_timing,
+        before,
     )
     return _read(path, options, design).recordings
 
@@ -58,7 +67,7 @@ def identify(
 ) -> Identification:
     """Learn a twin of the plant from `data`, and score it on `test`. `update` is the period of arrays."""
     if response := as_response(data):
-        names = tuple(_names(inputs)) or response.inputs, tuple(_names(sensors)) or response.sensors
+        names = tuple(as_names(inputs)) or response.inputs, tuple(as_names(sensors)) or response.sensors
         if (len(names[1]), len(names[0])) != response.values.shape[1:]:
             raise InputError("give a name for each of the response's inputs and sensors, or none")
         response, tests = replace(response, inputs=names[0], sensors=names[1]), _as_parts(test)
@@ -68,7 +77,7 @@ def identify(
     if not (inputs and sensors):
         raise InputError("name the channels, as in identify(data, 'u', 'y')")
     timing = None if present_input is None else "after"
-    options = ReadOptions(_names(inputs), _names(sensors), update=update, input_timing=timing)
+    options = ReadOptions(as_names(inputs), as_names(sensors), update=update, input_timing=timing)
     training: list[Recording] = []
     testing: list[Recording] = []
     for recordings, given in ((training, data), (testing, test)):
@@ -104,10 +113,6 @@ def _read(source: Any, options: ReadOptions, design: Design | None = None) -> Lo
 
 def _is_frame(data: object) -> bool:
     return hasattr(data, "columns") and hasattr(data, "index")
-
-
-def _names(given: Names) -> list[str]:
-    return [given] if isinstance(given, str) else list(map(str, given))
 
 
 def _as_parts(data: Samples | Sequence[Samples]) -> Sequence[Samples]:

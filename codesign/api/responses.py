@@ -1,12 +1,12 @@
 """The public function that reads a frequency response, and what else stands for one."""
 
 import os
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from codesign.api.arguments import Names, as_names
 from codesign.data.recorded import ReadOptions
 from codesign.data.recorded.responses import for_design, response_of
 from codesign.data.response import FrequencyResponse, hold
@@ -14,16 +14,13 @@ from codesign.design import Design
 from codesign.errors import InputError
 
 
-def read_response(
-    *files: str | Path | Any, inputs: str | Sequence[str] = (), sensors: str | Sequence[str] = ()
-) -> FrequencyResponse:
+def read_response(*files: str | Path | Any, inputs: Names = (), sensors: Names = ()) -> FrequencyResponse:
     """From files or DataFrames of a frequency response, and perhaps of the sensors' noise spectra."""
     if not files or not all(
         isinstance(file, str | os.PathLike) or hasattr(file, "columns") for file in files
     ):
         raise InputError("give the name of each file, or a DataFrame, as an argument of its own")
-    chosen = [[names] if isinstance(names, str) else list(names) for names in (inputs, sensors)]
-    options = ReadOptions(inputs=chosen[0], sensors=chosen[1])
+    options = ReadOptions(as_names(inputs), as_names(sensors))
     read = [options.data(file) for file in files]
     if (response := response_of(read, options)) is None:
         raise InputError(f"{read[0].source} is a recording in time; read it with read_recordings")

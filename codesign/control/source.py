@@ -63,8 +63,7 @@ class Source:
     @property
     def latency(self) -> float:
         """From a reading to its command. Recordings hold it, but a response does not."""
-        timing = self.design.timing
-        return timing.adc_latency + usual_clocks(self.design) / timing.clock + timing.dac_latency
+        return self.design.timing.latency(usual_clocks(self.design))
 
     @cached_property
     def fit(self) -> Fitted | None:

@@ -13,7 +13,7 @@ from codesign.datapath.weights import Coefficient, make_weights, weighted
 from codesign.design import Name, Term
 from codesign.fixed import Q, finest_fraction
 from codesign.law.constraints import Barrier, Tap, dwell_updates, rate_limit
-from codesign.law.law import Law, command_codes, command_rate
+from codesign.law.law import Law, codes_an_update, command_codes, command_rate
 
 #: The bits of a governed target's register. With what is added to it, it fits the programmable core's word.
 _GOVERNOR_BITS = 30
@@ -82,8 +82,7 @@ class Limiter:
     def at_rate(self, name: str, wanted: Sum, active: Node) -> Sum:
         """For the DAC's code behind a curve, where one step of the law's may be several."""
         actuator, (low, high) = self._design.actuators[name], self._design.actuators[name].code_limits
-        codes = self._own.max_rate(actuator) * self._design.timing.update / abs(actuator.step)
-        if (rate := rate_limit(codes, high - low)) is None:
+        if (rate := rate_limit(codes_an_update(self._law, name), high - low)) is None:
             return wanted
         last = Delay(name=f"l_dac_{name}", low=low, high=high, initial=actuator.neutral_code)
         last.meaning, parts = (

@@ -37,9 +37,7 @@ def _predicted_rises(model: Model) -> dict[str, Rise]:
     # A prediction is made for a few updates, and cannot tell where the plant would level off.
     rises = rises_in(design, curves, overruns=np.zeros(len(design.controls), bool))
     # A fit to smooth commands can predict a sharp step to act at once, as soon as the dead time is over.
-    dead_time = max(
-        [design.timing.adc_latency + design.timing.dac_latency, *model.training.dead_time.values()]
-    )
+    dead_time = max([design.timing.latency(), *model.training.dead_time.values()])
     least = math.ceil(_LEAST_OF_DEAD_TIME * dead_time / design.timing.update)
     return {name: rise._replace(updates=max(rise.updates, least)) for name, rise in rises.items()}
 

@@ -85,6 +85,10 @@ class Timing(Section):
     adc_latency: Seconds = 0.0
     dac_latency: Seconds = 0.0
 
+    def latency(self, core_clocks: int = 0) -> float:
+        """From a reading to its command."""
+        return self.adc_latency + core_clocks / self.clock + self.dac_latency
+
     @property
     def period_clocks(self) -> int:
         """Whole clocks in an update period."""

@@ -347,10 +347,15 @@ def _at_steady_readings(law: Law, features: tuple[Term, ...]) -> np.ndarray:
     return rows
 
 
+def codes_an_update(law: Law, name: str) -> float:
+    """The most by which the DAC's code may change."""
+    actuator = law.design.actuators[name]
+    return law.constraints.max_rate(actuator) * law.design.timing.update / abs(actuator.step)
+
+
 def command_rate(law: Law, name: str) -> RateLimit | None:
     """In the law's codes. Before a curve it allows for the steepest piece, and for the rounding after it."""
-    actuator, (low, high, _) = law.design.actuators[name], command_codes(law, name)
-    codes = law.constraints.max_rate(actuator) * law.design.timing.update / abs(actuator.step)
+    codes, (low, high, _) = codes_an_update(law, name), command_codes(law, name)
     if name in law.curves:
         codes = max(codes - 2, codes / 2) * float(min(law.curves[name].slopes))
     return rate_limit(codes, high - low)

@@ -111,7 +111,7 @@ def fit_linear(design: Design, recordings: Sequence[Recording]) -> Model:
     known = (Term(), *(Term((Name(name, 1),)) for name in design.actuators), *past)
     # The loop's delay spreads a command's effect over samples. Wu is the most that it moves any one of them.
     timing = design.timing
-    horizons = range(1, min(timing.updates(timing.adc_latency + timing.dac_latency), _LONGEST_DELAY) + 3)
+    horizons = range(1, min(timing.updates(timing.latency()), _LONGEST_DELAY) + 3)
     fits = [fit(design, recordings, Recipe("linear", m, known, sum_inputs=True)) for m in horizons]
     pulses = np.diff([0 * fits[0].input_gain, *(model.input_gain for model in fits)], axis=0)
     best = int(np.argmax(np.linalg.norm(pulses, axis=(1, 2))))

@@ -21,9 +21,7 @@ class Stepped:
         self._definitions: dict[str, Expression] = {}
         self._next: dict[str, Expression] = {}
         self._first: dict[str, float] = {}
-        whole, share = divmod(
-            (design.timing.adc_latency + design.timing.dac_latency) / self._period + 1e-9, 1
-        )
+        whole, share = divmod(design.timing.latency() / self._period + 1e-9, 1)
         share = round(share, 6)
         for name, actuator in design.actuators.items():
             rest, late = actuator.rest_value, {int(whole): 1 - share, int(whole) + 1: share}

@@ -80,7 +80,7 @@ def make_world(
     disturbances = disturbance_records(design, dynamics.taps, first_tap)
     status = np.zeros(1, STATUS)
     status["period"], status["draws"] = timing.update, dynamics.draws
-    status["delay"] = timing.adc_latency + core_clocks / timing.clock + timing.dac_latency
+    status["delay"] = timing.latency(core_clocks)
     status["tolerance"], status["discrete"] = dynamics.tolerance, dynamics.discrete
     status["derivatives"], status["outputs"] = dynamics.derivatives.address, dynamics.outputs.address
     status["disturbance_scale"] = disturbance_scale

@@ -122,7 +122,7 @@ def error_budget(
 
 def _stated_delay(model: Model) -> int:
     timing = model.design.timing
-    dead = max(timing.adc_latency + timing.dac_latency, min(model.training.dead_time.values(), default=0.0))
+    dead = max(timing.latency(), min(model.training.dead_time.values(), default=0.0))
     return 1 + math.floor(dead / timing.update + 1e-9)
 
 

@@ -141,5 +141,5 @@ def measured(spectrum: NoiseSpectrum, period: float, floor: float) -> Disturbanc
     # An input that never moves stands for none.
     if (found := state_models([Recording({"noise": noise, "": 0 * noise})], [""], ["noise"])) is None:
         return Disturbance.white(float(noise.std()))
-    model = replace(found.models[0], b=0 * found.models[0].b)
+    model = found.models[0]
     return Disturbance(model.a, model.k, model.c, float(model.root[0, 0]))
