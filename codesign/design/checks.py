@@ -95,8 +95,7 @@ def parse_equations(design: DesignFile, plant: Plant) -> Equations:
             parsed(sensor.measures, "sensors", name, "measures") if sensor.measures else Name(name)
         )
     definitions = _in_order(definitions)
-    steady = {name: value for name, value in plant.parameters.items() if name not in plant.drift}
-    constants = constants_of(steady, definitions)
+    constants = constants_of(plant.steady_parameters, definitions)
     for key, expression in by_key.items():
         for name, time in delays_in(expression):
             with at(*key):
@@ -208,7 +207,7 @@ def _check_distinct(groups: Mapping[Key, Mapping[str, Any]]) -> None:
             owners[name] = key
 
 
-def _check_known(key: Key, name: str, known: Mapping[str, Any], what: str) -> None:
+def check_known(key: Key, name: str, known: Mapping[str, Any], what: str) -> None:
     if name not in known:
         raise KeyProblem(key, f"'{name}' is not {what}; {suggest(name, known)}")
 
@@ -222,11 +221,11 @@ def check_unit(key: Key, value: float | None, unit: str) -> None:
 def _check_plant_values(design: DesignFile, plant: Plant) -> None:
     for name, value in plant.initial.items():
         key = ("plant", "initial", name)
-        _check_known(key, name, plant.equations, "a state")
+        check_known(key, name, plant.equations, "a state")
         if name in design.sensors and design.sensors[name].measures is None:
             check_unit(key, value, design.sensors[name].unit)
     for name, drift in plant.drift.items():
-        _check_known(("plant", "drift", name), name, plant.parameters, "a parameter")
+        check_known(("plant", "drift", name), name, plant.parameters, "a parameter")
         check_unit(("plant", "drift", name, "to"), drift.to, getattr(plant.parameters[name], "unit", ""))
 
 
@@ -248,27 +247,22 @@ def _check_channels(design: DesignFile) -> None:
     for name, actuator in design.actuators.items():
         check_unit(("actuators", name, "range"), actuator.range[1], actuator.unit)
         check_unit(("actuators", name, "offset"), actuator.offset, actuator.unit)
-        for key, rate in (("slew", actuator.slew), ("max_rate", actuator.max_rate)):
-            check_unit(("actuators", name, key), rate, actuator.unit and f"{actuator.unit}/s")
+        for kind, rate in (("slew", actuator.slew), ("max_rate", actuator.max_rate)):
+            check_unit(("actuators", name, kind), rate, actuator.unit and f"{actuator.unit}/s")
         _check_levels(("actuators", name), actuator, design.timing.update)
         for limit in actuator.limits or ():
             check_unit(("actuators", name, "limits"), limit, actuator.unit)
         if actuator.code_limits[0] >= actuator.code_limits[1]:
             raise KeyProblem(("actuators", name, "limits"), _no_room(actuator))
         _check_rest(("actuators", name, "rest"), actuator)
+    taken = {"time", *(f"{control}_target" for control in design.controller.controls)}
+    taken |= {"locked", "lock_state"} if design.lock else set()
     for name, channel in design.channels.items():
+        key = "sensors" if name in design.sensors else "actuators", name
         for end in channel.recorded or ():
-            check_unit(
-                ("sensors" if name in design.sensors else "actuators", name, "recorded"), end, channel.unit
-            )
-    for name in (
-        "time",
-        *(("locked", "lock_state") if design.lock else ()),
-        *(f"{control}_target" for control in design.controller.controls),
-    ):
-        if name in design.channels:
-            section = "sensors" if name in design.sensors else "actuators"
-            raise KeyProblem((section, name), "traces use this name for another column; rename it")
+            check_unit((*key, "recorded"), end, channel.unit)
+        if name in taken:
+            raise KeyProblem(key, "traces use this name for another column; rename it")
 
 
 def _check_bounds(key: Key, sensor: Sensor) -> None:
@@ -326,7 +320,7 @@ def _check_controller(design: DesignFile) -> None:
     controller, actuators = design.controller, len(design.actuators)
     controls = len(controller.controls)
     for name in controller.controls:
-        _check_known(("controller", "controls"), name, design.sensors, "a sensor")
+        check_known(("controller", "controls"), name, design.sensors, "a sensor")
     if len(set(controller.controls)) < controls:
         raise KeyProblem(("controller", "controls"), "a sensor is listed twice; list each once")
     if controls > actuators:
@@ -348,9 +342,9 @@ def _check_controller(design: DesignFile) -> None:
 def _check_guard(design: DesignFile) -> None:
     for key in ("ignore", "strict"):
         for name in getattr(design.guard, key):
-            _check_known(("guard", key), name, design.sensors, "a sensor")
+            check_known(("guard", key), name, design.sensors, "a sensor")
     for name, failure in design.failures.items():
-        _check_known(("failures", name), name, design.sensors, "a sensor")
+        check_known(("failures", name), name, design.sensors, "a sensor")
         check_unit(("failures", name, "reads"), failure.reads, design.sensors[name].unit)
 
 
@@ -366,7 +360,7 @@ def _check_lock(design: DesignFile) -> None:
         return
     with at("lock", "while"):
         lock.windows(design.sensors)
-    _check_known(("lock", "sweep"), lock.sweep, design.actuators, "an actuator")
+    check_known(("lock", "sweep"), lock.sweep, design.actuators, "an actuator")
     unit = design.actuators[lock.sweep].unit
     check_unit(("lock", "rate"), lock.rate, unit and f"{unit}/s")
     if len(design.controller.controls) > 1:
@@ -391,7 +385,7 @@ def _check_each(key: Key, setting: Any, channels: Mapping[str, Converter]) -> No
     if setting is None:
         return
     for name in setting if isinstance(setting, dict) else ():
-        _check_known(key, name, channels, "one of its channels")
+        check_known(key, name, channels, "one of its channels")
     if isinstance(setting, dict | list) and len(setting) != len(channels):
         raise KeyProblem(key, f"give one value for all, or one for each of {', '.join(channels)}")
     units = {channel.unit for channel in channels.values()}
@@ -428,7 +422,7 @@ def _check_disturbance(design: DesignFile, key: Key, part: Part) -> None:
         ("sensor", part.sensor, design.sensors, "a sensor"),
     ):
         if name is not None:
-            _check_known((*key, section), name, channels, what)
+            check_known((*key, section), name, channels, what)
             check_unit((*key, part.kind), part.size, channels[name].unit)
     _check_cutoff(design, (*key, "cutoff"), part.cutoff)
     _check_cutoff(design, (*key, "lowest"), part.lowest)
@@ -455,7 +449,7 @@ def _check_task(design: DesignFile, key: Key, task: Task) -> None:
 
 def _check_run(design: DesignFile) -> None:
     if design.run.task is not None:
-        _check_known(("run", "task"), design.run.task, design.tasks, "a task")
+        check_known(("run", "task"), design.run.task, design.tasks, "a task")
     _check_each(("run", "stable_below"), design.run.stable_below, design.controls)
     start, scored, end = design.run_updates
     if end > MAX_UPDATES:

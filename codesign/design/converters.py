@@ -44,6 +44,10 @@ class Converter(Section):
         return next(filter(None, (getattr(end, "unit", "") for end in self.range)), "")
 
     @property
+    def in_percent(self) -> bool:
+        return any(getattr(end, "in_percent", False) for end in self.range)
+
+    @property
     def zero(self) -> float:
         return float(self.range[0])
 
@@ -67,13 +71,14 @@ class Converter(Section):
     @property
     def reach(self) -> tuple[float, float]:
         """The lowest and highest physical value."""
-        low, high = sorted(self.zero + self.step * code for code in self.code_limits)
-        return low, high
+        zero, step, (first, last) = self.zero, self.step, self.code_limits
+        ends = zero + step * first, zero + step * last
+        return min(ends), max(ends)
 
     def show(self, value: float, digits: int = 3) -> str:
         """A value for people to read, in the unit in which the range is written."""
         digits = digits_for(value, self.span, digits)
-        if any(getattr(end, "in_percent", False) for end in self.range):
+        if self.in_percent:
             return f"{show(100 * value, '', digits)} %"
         return show(value, self.unit, digits)
 
@@ -117,9 +122,8 @@ class Sensor(Converter):
     def to_codes(self, values: ArrayLike) -> np.ndarray:
         if not self.wraps:
             return super().to_codes(values)
-        return (np.floor((np.asarray(values, float) - self.zero) / self.step + 0.5) % 2**self.bits).astype(
-            int
-        )
+        codes = np.floor((np.asarray(values, float) - self.zero) / self.step + 0.5)
+        return (codes % 2**self.bits).astype(int)
 
     @property
     def rails(self) -> tuple[float, float]:
@@ -191,8 +195,8 @@ class Actuator(Converter):
     @property
     def neutral_code(self) -> int:
         """The code of the resting command."""
-        code = int(self.to_codes(self.rest or 0.0))
-        return min(self.level_codes or [code], key=lambda level: abs(level - code))
+        code = self._code_of(self.rest or 0.0)
+        return min(self.level_codes, key=lambda level: abs(level - code)) if self.levels else code
 
     def to_values(self, codes: ArrayLike) -> np.ndarray:
         """A level is given as it was written, though its code may stand for a hair less."""

@@ -34,6 +34,15 @@ class Section(BaseModel):
         }
 
 
+class Switchable(Section):
+    """`off` is short for `{enabled: false}`."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _on_or_off(cls, given: Any) -> Any:
+        return {"enabled": given} if isinstance(given, bool | str) else given
+
+
 class Value(float):
     """A number in SI units that remembers the unit it was written with, to be checked against its channel."""
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from codesign.design.checks import at
+from codesign.design.checks import at, check_known
 from codesign.design.controller import StateSpaceKeys
 from codesign.design.document import KeyProblem
 from codesign.design.expression import names_in
@@ -15,7 +15,7 @@ from codesign.design.schema import DesignFile
 from codesign.design.systems import read_system
 from codesign.design.terms import MAX_LAG
 from codesign.design.transfer import parse_transfer, transfer_of
-from codesign.errors import InputError, suggest
+from codesign.errors import InputError
 from codesign.linear.realisation import (
     Block,
     Path,
@@ -91,9 +91,8 @@ def _paths(design: DesignFile) -> dict[str, list[Path]]:
     paths: dict[str, list[Path]] = {}
     used: set[str] = set()
     for name, text in controller.transfer.items():
-        with at("controller", "transfer", name):
-            if name not in design.actuators:
-                raise InputError(f"'{name}' is not an actuator; {suggest(name, design.actuators)}")
+        check_known(key := ("controller", "transfer", name), name, design.actuators, "an actuator")
+        with at(*key):
             expression = parse_transfer(text, [*controller.parameters, "s", "z"], list(inputs))
             used |= (names := set(names_in(expression)))
             if {"s", "z"} <= names:
@@ -111,8 +110,7 @@ def _paths(design: DesignFile) -> dict[str, list[Path]]:
 def _of_matrices(design: DesignFile, keys: StateSpaceKeys) -> Block:
     known, inputs = given_inputs(design), keys.inputs or [f"{name}_error" for name in design.controls]
     for name in inputs:
-        if name not in known:
-            raise InputError(f"'{name}' is not among what it can read; {suggest(name, known)}")
+        check_known(("controller", "state_space", "inputs"), name, known, "among what it can read")
 
     def matrices() -> Iterator[np.ndarray]:
         order, outputs = len(keys.a), len(design.actuators)

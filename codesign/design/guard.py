@@ -1,16 +1,24 @@
 """The `guard` and `failures` sections of a design file: what trips the controller, and what is to fail."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import BeforeValidator, model_validator
 
-from codesign.design.fields import Label, Number, Positive, Quantity, Seconds, Section, as_list, between
+from codesign.design.fields import (
+    Label,
+    Number,
+    Positive,
+    Quantity,
+    Seconds,
+    Section,
+    Switchable,
+    as_list,
+    between,
+)
 from codesign.errors import InputError
 
 
-class GuardSettings(Section):
-    """`guard: off` is short for `guard: {enabled: false}`."""
-
+class GuardSettings(Switchable):
     enabled: bool = True
     #: Multiplies every wait, and the largest jump that is believed.
     slack: Annotated[Number, between(1, 1000)] = 1.0
@@ -20,11 +28,6 @@ class GuardSettings(Section):
     strict: Annotated[tuple[Label, ...], BeforeValidator(as_list)] = ()
     #: The longest that a command at its limit may go unanswered. Left out, it follows from the plant.
     timeout: Annotated[Seconds, Positive] | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _on_or_off(cls, given: Any) -> Any:
-        return {"enabled": given} if isinstance(given, bool | str) else given
 
 
 class Failure(Section):

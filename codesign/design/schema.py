@@ -22,12 +22,12 @@ from codesign.design.fields import (
     Quantity,
     Seconds,
     Section,
+    Switchable,
     Whole,
     between,
 )
 from codesign.design.guard import Failure, GuardSettings
 from codesign.design.lock import LockSettings
-from codesign.design.repetition import RepetitionSettings
 from codesign.design.sites import Sites
 from codesign.errors import InputError
 
@@ -77,6 +77,10 @@ class Plant(Section):
             if getattr(self, key):
                 raise InputError(f"'{key}' does not go with 'fmu', which is the whole plant; remove one")
         return self
+
+    @property
+    def steady_parameters(self) -> dict[str, float]:
+        return {name: value for name, value in self.parameters.items() if name not in self.drift}
 
 
 class Timing(Section):
@@ -131,6 +135,11 @@ class Task(Section):
         if sum(kind is not None for kind in (self.constant, self.expression, self.noise, self.file)) != 1:
             raise InputError("give exactly one of constant, expression, noise and file")
         return self
+
+
+class RepetitionSettings(Switchable):
+    #: Left out, a law gets it where a task repeats and a simulated run shows that it pays.
+    enabled: bool | None = None
 
 
 class Run(Section):

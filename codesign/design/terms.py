@@ -1,9 +1,10 @@
 """The terms of a model: products of lagged signals, and the signals derived from sensors."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import groupby
+from typing import NamedTuple
 
 from codesign.design.expression import Call, Expression, Name, evaluate, names_in, parse_expression
 from codesign.errors import InputError
@@ -14,14 +15,19 @@ UNLIMITED = (-math.inf, math.inf)
 _OFFSET = Name("")
 
 
-@dataclass(frozen=True, order=True)
-class Term:
+class _Product(NamedTuple):
+    """A tuple, since a search hashes and compares terms by the million."""
+
+    factors: tuple[Name, ...]
+
+
+class Term(_Product):
     """A product of lagged signals. A power repeats its factor; no factors at all is the constant 1."""
 
-    factors: tuple[Name, ...] = ()
+    __slots__ = ()
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "factors", tuple(sorted(self.factors)))
+    def __new__(cls, factors: Iterable[Name] = ()) -> "Term":
+        return tuple.__new__(cls, (tuple(sorted(factors)),))
 
     @property
     def degree(self) -> int:
@@ -33,7 +39,7 @@ class Term:
         return max((factor.lag for factor in self.factors), default=0)
 
     def delayed(self, samples: int) -> "Term":
-        return Term(tuple(Name(name, lag + samples) for name, lag in self.factors))
+        return Term(Name(name, lag + samples) for name, lag in self.factors)
 
     def __str__(self) -> str:
         powers = [(factor, len(list(repeats))) for factor, repeats in groupby(self.factors)]
@@ -111,7 +117,7 @@ def quoted(name: str) -> str:
 
 def parse_term(text: str, names: Collection[str]) -> Term:
     """`D*V1[1]**2` and the like."""
-    term = Term(tuple(_factors(parse_expression(text, names, lags=True), text)))
+    term = Term(_factors(parse_expression(text, names, lags=True), text))
     if term.depth > MAX_LAG:
         raise InputError(f"'{text}' reaches {term.depth} samples back; keep lags to {MAX_LAG} at most")
     return term

@@ -52,11 +52,11 @@ def transfer_of(
         elif not port.name:
             raise InputError("a part of it acts on no input; multiply each part by one, as in 2/(5*s + 1)*u")
         else:
-            paths.append(checked(Path(output, *port, ratio), variable))
+            paths.append(_checked(Path(output, *port, ratio), variable))
     return Transfer(paths, offset)
 
 
-def checked(path: Path, variable: str) -> Path:
+def _checked(path: Path, variable: str) -> Path:
     above, below = path.ratio.degrees
     if path.delay < 0:
         raise InputError(
@@ -187,7 +187,7 @@ def _total(parts: Sequence[Expression]) -> Expression:
     return Call("+", (_total(parts[:half]), _total(parts[half:])))
 
 
-def delayed(port: Port) -> Expression:
+def _delayed(port: Port) -> Expression:
     name = Name(port.name)
     return Call(DELAY, (name, Call("-", (Name("t"), port.delay)))) if port.delay else name
 
@@ -195,8 +195,8 @@ def delayed(port: Port) -> Expression:
 def equations_of(
     blocks: Iterable[Block],
     offsets: Mapping[str, float],
-    read: Callable[[Port], Expression] = delayed,
-    read_directly: Callable[[Port], Expression] = delayed,
+    read: Callable[[Port], Expression] = _delayed,
+    read_directly: Callable[[Port], Expression] = _delayed,
 ) -> tuple[dict[str, Expression], dict[str, Expression]]:
     """Each state's equation, and that of each output in `offsets`. The last two say how an input is read."""
     states: dict[str, Expression] = {}
@@ -208,7 +208,7 @@ def equations_of(
         for name, row in zip(own, np.hstack([system.a, system.b]), strict=True):
             states[name] = weighted_sum(zip(row, operands, strict=True))
         for (name, delay), row in zip(ports, np.hstack([system.c, system.d]), strict=True):
-            operands = [*(delayed(Port(state, delay)) for state in own), *map(read_directly, inputs)]
+            operands = [*(_delayed(Port(state, delay)) for state in own), *map(read_directly, inputs)]
             outputs[name] += zip(row, operands, strict=True)
     # A plant of gains and dead times alone has no state, but the integrator needs one.
     return states or {"`state 1`": 0.0}, {name: weighted_sum(parts) for name, parts in outputs.items()}

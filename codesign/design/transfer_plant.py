@@ -29,13 +29,8 @@ def plant_equations(design: DesignFile, plant: Plant, transfers: Mapping[str, Ex
     equations = _with_stand_ins(design, plant, dict.fromkeys(transfers, ()))
     if not transfers:
         return equations
-    steady = {name: value for name, value in plant.parameters.items() if name not in plant.drift}
-    constants, period, paths, offsets = (
-        constants_of(steady, equations.definitions),
-        design.timing.update,
-        [],
-        {},
-    )
+    constants, period = constants_of(plant.steady_parameters, equations.definitions), design.timing.update
+    paths, offsets = [], {}
     only_input = next(iter(design.actuators)) if len(design.actuators) == 1 else None
     for name, expression in transfers.items():
         with at("plant", "transfer", name):

@@ -115,11 +115,15 @@ def rate_limit(codes: float, span: int) -> RateLimit | None:
     return RateLimit(max(math.floor(codes + 1e-9), 1), math.ceil((1 - 1e-9) / max(codes, 2.0**-30)))
 
 
+def usable_rate_limit(design: Design, actuator: Actuator) -> RateLimit | None:
+    return rate_limit(actuator.usable_rate * design.timing.update / abs(actuator.step), 2**actuator.bits)
+
+
 def step_limits(design: Design) -> dict[str, float]:
     """The most by which each command changes in an update, on average."""
     limits = dict.fromkeys(design.actuators, math.inf)
     for name, each in design.actuators.items():
-        if rate := rate_limit(each.usable_rate * design.timing.update / abs(each.step), 2**each.bits):
+        if rate := usable_rate_limit(design, each):
             limits[name] = rate.codes / rate.every * abs(each.step)
     return limits
 

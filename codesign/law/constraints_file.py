@@ -5,10 +5,10 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from codesign.design import Design
+from codesign.design.checks import check_known
 from codesign.design.document import KeyProblem
 from codesign.design.fields import Label, Number, Positive, Section, Whole, between
 from codesign.design.terms import MAX_LAG
-from codesign.errors import suggest
 from codesign.law.constraints import SLOWEST_TAP, Barrier, Constraints, Governor, Tap
 
 _Speeds = tuple[Annotated[Number, Positive], ...]
@@ -39,14 +39,7 @@ class ConstraintsSection(Section):
 
 
 def content(own: Constraints) -> dict[str, Any] | None:
-    barriers = {
-        name: each._asdict()
-        | {
-            "taps": [(*tap, weight) for tap, weight in zip(each.taps, each.weights, strict=True)],
-            "weights": None,
-        }
-        for name, each in own.barriers.items()
-    }
+    barriers = {name: _barrier_content(each) for name, each in own.barriers.items()}
     parts = {
         "barriers": barriers or None,
         "governor": own.governor and own.governor._asdict(),
@@ -54,6 +47,11 @@ def content(own: Constraints) -> dict[str, Any] | None:
         "follows_slew": "true" if own.follows_slew else None,
     }
     return {key: part for key, part in parts.items() if part is not None} or None
+
+
+def _barrier_content(barrier: Barrier) -> dict[str, Any]:
+    taps = [(*tap, weight) for tap, weight in zip(barrier.taps, barrier.weights, strict=True)]
+    return barrier._asdict() | {"taps": taps, "weights": None}
 
 
 def constraints(stored: ConstraintsSection, design: Design) -> Constraints:
@@ -72,13 +70,10 @@ def constraints(stored: ConstraintsSection, design: Design) -> Constraints:
 
 def _barrier(name: str, stored: _BarrierSection, design: Design) -> Barrier:
     taps, key = tuple(Tap(*row[:3]) for row in stored.taps), ("constraints", "barriers", name)
-    for names, known in (
-        ([name], design.sensors),
-        (list(stored.gains), design.actuators),
-        ([tap.channel for tap in taps], design.channels),
-        ([tap.channel for tap in taps if tap.lag], design.actuators),
-    ):
-        if unknown := [each for each in names if each not in known]:
-            raise KeyProblem(key, f"'{unknown[0]}' does not belong here; {suggest(unknown[0], known)}")
+    check_known(key, name, design.sensors, "a sensor")
+    for each in (*stored.gains, *(tap.channel for tap in taps if tap.lag)):
+        check_known(key, each, design.actuators, "an actuator")
+    for tap in taps:
+        check_known(key, tap.channel, design.channels, "a sensor or an actuator")
     weights = tuple(row[3] for row in stored.taps)
     return Barrier(stored.horizon, stored.approach, stored.margin, stored.gains, taps, weights)

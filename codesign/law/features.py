@@ -39,15 +39,8 @@ def delayed(values: np.ndarray, lag: int) -> np.ndarray:
     return values[np.maximum(np.arange(len(values)) - lag, 0)] if lag else values
 
 
-def term_columns(
-    channels: Mapping[str, np.ndarray], terms: Sequence[Term], start: int, stop: int
-) -> np.ndarray:
-    """Each term's value at samples `start` up to `stop`. A negative lag looks ahead."""
-    return terms_at(channels, terms, np.arange(start, stop))
-
-
 def terms_at(channels: Mapping[str, np.ndarray], terms: Sequence[Term], rows: np.ndarray) -> np.ndarray:
-    """A column for each term, with its values at these rows."""
+    """A column for each term, with its values at these rows. A negative lag looks ahead."""
     factors = {factor for term in terms for factor in term.factors}
     values = {factor: channels[factor.name][rows - factor.lag] for factor in factors}
     columns = np.ones((len(rows), len(terms)), order="F")

@@ -1,5 +1,6 @@
 """The one law. Every controller is a case of it, in floating point and physical units."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,6 +15,7 @@ from codesign.law.curve import Curve
 from codesign.law.features import signals_used, sum_lines
 from codesign.law.lock import Lock
 from codesign.law.repetition import Repetition
+from codesign.units import digits_for
 
 #: The longest time over which a command passes from rest to the law, in updates.
 LONGEST_HANDOVER = 1024
@@ -29,6 +31,10 @@ CANCELLED = 1e-11
 _LEAK = 1e-6
 #: A handover so slow that the integrator takes it up unseen.
 _LASTING = 1 << 24
+
+#: In its equations: of a command's weights, and of a state's, whose poles may lie close to 1.
+_DIGITS, _POLE_DIGITS = 4, 6
+_ONE = Term()
 
 #: Terms or features, each with its weight in every row.
 Columns = Iterable[tuple[Term, np.ndarray]]
@@ -86,7 +92,7 @@ class Law:
     #: updates, a power of two. With 0 it jumps.
     handover: int = 0
     #: Whether it starts as if it had held the plant where that is, with the resting command. A governed law
-    #: always does. Any other starts from its working point.
+    #: `starts_steady` too. Any other starts from its working point.
     steady_start: bool = False
     #: In models of format 2, the handover does not wait for the first targets after a reset.
     early_handover: bool = False
@@ -102,6 +108,10 @@ class Law:
     def is_tuned(self) -> bool:
         """Whether it is any other than the paper's, which follows from a prediction alone."""
         return self.target_weights is None
+
+    @property
+    def starts_steady(self) -> bool:
+        return self.steady_start or self.constraints.governor is not None
 
     @property
     def has_integral(self) -> bool:
@@ -134,7 +144,7 @@ class Law:
         """Only the state may, since a command cannot depend on itself."""
         return any(name in self.design.actuators and lag == 0 for name, lag in self.samples_in(features))
 
-    @property
+    @cached_property
     def adaptable(self) -> np.ndarray:
         """For each feature, whether learning on the chip may change its weights."""
         actuators = self.design.actuators
@@ -145,7 +155,7 @@ class Law:
         """How many samples back it reaches."""
         return max((lag for _, lag in self.samples_in(self.operands)), default=0)
 
-    @property
+    @cached_property
     def warm_up(self) -> int:
         """The updates after a reset for which a tuned law rests, until it has the samples that it needs.
 
@@ -156,9 +166,9 @@ class Law:
         targets = set(map(target_of, self.design.controls))
         is_late = any(name in targets and lag >= unfilled for name, lag in self.samples_in(self.features))
         waits = is_late and self.handover and not self.early_handover
-        return unfilled + bool(waits or self.steady_start or self.constraints.governor)
+        return unfilled + bool(waits or self.starts_steady)
 
-    @property
+    @cached_property
     def longest_unfilled(self) -> int:
         """After a reset, a tuned law has its readings in so many updates. The last target stands in for any
         older than this."""
@@ -202,7 +212,7 @@ class Law:
     def in_terms(self, features: Iterable[Term], weights: np.ndarray) -> dict[Term, np.ndarray]:
         """Weighted features as weighted terms, which are not measured from any middle."""
         columns = dict(zip(features, weights.T, strict=True))
-        return columns | {Term(): columns[Term()] - weights @ list(map(self.centre, columns))}
+        return columns | {_ONE: columns[_ONE] - weights @ list(map(self.centre, columns))}
 
     @property
     def columns(self) -> dict[Term, np.ndarray]:
@@ -211,34 +221,37 @@ class Law:
     def on(self, design: Design, more: Columns = ()) -> "Law":
         """The same law between another design's converters, with `more` weighted terms added."""
         features, weights = _in_features(design, self.signals, [*self.columns.items(), *more])
-        law = replace(self, design=design, features=features, weights=weights)
-        if self.state is None:
-            return law
-        inputs, b = _in_features(design, self.signals, self.in_terms(self.state.inputs, self.state.b).items())
-        return replace(law, state=self.state._replace(inputs=inputs, b=b))
+        if state := self.state:
+            inputs, b = _in_features(design, self.signals, self.in_terms(state.inputs, state.b).items())
+            state = state._replace(inputs=inputs, b=b)
+        return replace(self, design=design, features=features, weights=weights, state=state)
 
     def within(self, constraints: Constraints) -> "Law":
         """After a steady start, the offset at switch-on is the integral's, and stays."""
-        keeps_offset = (self.steady_start or constraints.governor) and self.integral.any(axis=1).all()
-        return replace(self, constraints=constraints, handover=_LASTING if keeps_offset else self.handover)
+        law = replace(self, constraints=constraints)
+        return (
+            replace(law, handover=_LASTING) if law.starts_steady and law.integral.any(axis=1).all() else law
+        )
 
     def equations(self) -> list[str]:
         """A tuned law as lines of text."""
-        lines, state = [], self.state
-        states = tuple(Term((Name(f"state{n + 1}"),)) for n in range(len(state.a) if state else 0))
+        lines, state, channels = [], self.state, self.design.channels.values()
+        # The constant cancels the weight of a channel that is far from zero, as a laser's is.
+        digits = max(digits_for(each.middle, each.span, _DIGITS) for each in channels)
+        states = [f"state{n + 1}" for n in range(len(state.a) if state else 0)]
+        errors = [f"the sum of earlier ({control} - its target)" for control in self.design.controls]
+        parts = [self.columns, _named(states, state.c) if state else {}, _named(errors, self.integral)]
         for row, name in enumerate(self.design.actuators):
-            lines += [f"{name}(i) =", *_lines(self.columns, row)]
-            lines += _lines(dict(zip(states, state.c.T, strict=True)), row) if state else []
-            errors = (f"the sum of earlier ({control} - its target)" for control in self.design.controls)
-            lines += _lines({Term((Name(e),)): c for e, c in zip(errors, self.integral.T, strict=True)}, row)
+            lines += [f"{name}(i) =", *(line for each in parts for line in _lines(each, row, digits))]
         if state:
-            columns = [dict(zip(states, state.a.T, strict=True)), self.in_terms(state.inputs, state.b)]
-            if state.windup is not None:
-                cuts = (Term((Name(f"({name} as applied - as wanted)"),)) for name in self.design.actuators)
-                columns.append(dict(zip(cuts, state.windup.T, strict=True)))
-            for row, term in enumerate(states):
-                lines += [f"{term}(i+1) =", *(line for each in columns for line in _lines(each, row))]
-        lines += [f"where {name} = {s}" for name, s in signals_used(self.signals, self.operands).items()]
+            cuts = [f"({name} as applied - as wanted)" for name in self.design.actuators]
+            parts = [_named(states, state.a), self.in_terms(state.inputs, state.b)]
+            parts += [] if state.windup is None else [_named(cuts, state.windup)]
+            most = max(digits, _POLE_DIGITS)
+            for row, name in enumerate(states):
+                lines += [f"{name}(i+1) =", *(line for each in parts for line in _lines(each, row, most))]
+        signals = signals_used(self.signals, self.operands)
+        lines += [f"where {name} = {signal:.{digits}g}" for name, signal in signals.items()]
         lines.append(f"where a target without [n] is that for update i+{self.lookahead}")
         if self.lock:
             lines.append("where commands are as if the resonance had been caught at their centres")
@@ -247,10 +260,14 @@ class Law:
         return lines + [f"where {name} is seen through a curve" for name in self.curves]
 
 
-def _lines(columns: Mapping[Term, np.ndarray], row: int) -> list[str]:
+def _named(names: Iterable[str], weights: np.ndarray) -> dict[Term, np.ndarray]:
+    return {Term((Name(name),)): column for name, column in zip(names, weights.T, strict=True)}
+
+
+def _lines(columns: Mapping[Term, np.ndarray], row: int, digits: int) -> list[str]:
     weights = np.array([column[row] for column in columns.values()])
     least = [0.0 if term.factors else CANCELLED * abs(weights).max() for term in columns]
-    return sum_lines(weights[abs(weights) > least], tuple(compress(columns, abs(weights) > least)))
+    return sum_lines(weights[abs(weights) > least], tuple(compress(columns, abs(weights) > least)), digits)
 
 
 def law_of(design: Design, terms: Columns, lookahead: int = 1, **parts: Any) -> Law:
@@ -299,7 +316,7 @@ def resting_state(law: Law) -> np.ndarray | None:
     So it starts from the plant as it is, and not from its working point. The columns are for the constant,
     and for each sensor as a feature.
     """
-    if law.state is None or not (law.steady_start or law.constraints.governor):
+    if law.state is None or not law.starts_steady:
         return None
     inputs = _at_steady_readings(law, law.state.inputs)
     return np.linalg.solve((1 + _LEAK) * np.eye(len(law.state.a)) - law.state.a, law.state.b @ inputs)
@@ -355,7 +372,9 @@ def codes_an_update(law: Law, name: str) -> float:
 
 def command_rate(law: Law, name: str) -> RateLimit | None:
     """In the law's codes. Before a curve it allows for the steepest piece, and for the rounding after it."""
-    codes, (low, high, _) = codes_an_update(law, name), command_codes(law, name)
+    if math.isinf(codes := codes_an_update(law, name)):
+        return None
+    low, high, _ = command_codes(law, name)
     if name in law.curves:
         codes = max(codes - 2, codes / 2) * float(min(law.curves[name].slopes))
     return rate_limit(codes, high - low)
@@ -366,15 +385,20 @@ def _in_features(
 ) -> tuple[tuple[Term, ...], np.ndarray]:
     """Weighted terms as weighted features. A plain sum of channels is no feature of its own."""
     centres = middles(design)
-    columns: dict[Term, np.ndarray] = {Term(): np.zeros(rows)}
+    columns: dict[Term, np.ndarray] = {_ONE: np.zeros(rows)}
+
+    def add(feature: Term, column: np.ndarray) -> None:
+        columns[feature] = columns.get(feature, 0.0) + column
+
     for term, column in terms:
         name, lag = term.factors[0] if term.degree == 1 else ("", 0)
-        signal = signals.get(name, Signal(((name, 1.0),)))
-        shares = [(term, 1.0)]
-        if name and signal.is_static_sum:
-            offset = signal.offset + sum(weight * centres[channel] for channel, weight in signal.weights)
-            shares = [(Term(), offset), *((Term((Name(c, lag),)), weight) for c, weight in signal.weights)]
-        for feature, share in shares:
-            columns[feature] = columns.get(feature, 0.0) + share * column
+        if (signal := signals.get(name)) and signal.is_static_sum:
+            add(_ONE, (signal.offset + sum(weight * centres[c] for c, weight in signal.weights)) * column)
+            for channel, weight in signal.weights:
+                add(Term((Name(channel, lag),)), weight * column)
+            continue
+        if name and signal is None:
+            add(_ONE, centres[name] * column)
+        add(term, column)
     features = tuple(sorted(columns, key=lambda feature: (feature.degree, feature)))
     return features, np.column_stack([columns[feature] for feature in features])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # Its submodules load at first use.
 
-from codesign.design import Name, Signal
+from codesign.design import Name
 from codesign.law.law import Law, target_of
 from codesign.linear.system import StateSpace
 
@@ -34,12 +34,8 @@ class LinearLaw(NamedTuple):
         readings, commands = _summed(delays, self.readings), _summed(delays, self.commands)
         actuators, order = self.c.shape
         if order:
-            of_v = StateSpace(
-                self.a,
-                np.eye(order, actuators + order, actuators),
-                self.c,
-                np.eye(actuators, actuators + order),
-            ).response(frequencies)
+            b, d = np.eye(order, actuators + order, actuators), np.eye(actuators, actuators + order)
+            of_v = StateSpace(self.a, b, self.c, d).response(frequencies)
             readings, commands = of_v @ readings, of_v @ commands
         summing = -0.5 - 0.5j / np.tan(np.pi * frequencies)  # That is 1 / (z - 1).
         return readings + summing[:, None, None] * self.integral, np.eye(actuators) - commands
@@ -56,10 +52,8 @@ class LinearLaw(NamedTuple):
         a = scipy.linalg.block_diag(np.eye(delayed, k=width), np.eye(len(summed)), self.a)
         a[len(a) - order :, :delayed] = np.eye(order, delayed, actuators)
         fed_back = np.vstack([*commands[1:], np.zeros((len(summed), actuators)), commands[0, actuators:]])
-        b, d = (
-            np.vstack([*readings[1:], self.integral[summed], readings[0, actuators:]]),
-            readings[0, :actuators],
-        )
+        b = np.vstack([*readings[1:], self.integral[summed], readings[0, actuators:]])
+        d = readings[0, :actuators]
         return StateSpace(a + fed_back @ c, b + fed_back @ d, c, d)
 
 
@@ -104,12 +98,14 @@ class Slopes:
         """The linear form of a law with the same features."""
         design = law.design
         sensors = len(design.sensors)
-        gains = np.ones(len(design.channels))
+        gains = np.ones(self._slopes.shape[2])
         for name, curve in law.curves.items():
             gains[list(design.channels).index(name)] = curve.slopes[curve.piece_at(self._values[name])]
         weights, a, c = law.weights, np.zeros((0, 0)), law.weights[:, :0]
         if law.state:
-            weights, a, c = scipy.linalg.block_diag(weights, law.state.b), law.state.a, law.state.c
+            a, c, (rows, features) = law.state.a, law.state.c, weights.shape
+            weights = np.zeros((rows + len(a), len(self._slopes)))  # `block_diag` takes ten times as long.
+            weights[:rows, :features], weights[rows:, features:] = law.weights, law.state.b
         scale = gains / np.append(gains[sensors:], np.ones(len(a)))[:, None]
         taps = _summed(weights, self._slopes).transpose(1, 0, 2) * scale
         integral = np.zeros((len(design.actuators), sensors))
@@ -133,7 +129,9 @@ def target_numerator(law: Law, values: Mapping[str, float], frequencies: np.ndar
 
 def _factor(law: Law, factor: Name, values: Mapping[str, float]) -> tuple[float, dict[Name, float]]:
     """A factor's steady value, and its slope in each sample: none while it is at a limit."""
-    parts, signal = law.parts_of(factor), law.signals.get(factor.name, Signal(()))
+    if (signal := law.signals.get(factor.name)) is None:
+        return values[factor.name], {factor: 1.0}
+    parts = law.parts_of(factor)
     value = signal.offset + sum(weight * values[name] for (name, _), weight in parts.items())
     low, high = signal.limits
     return min(max(value, low), high), parts if low < value < high else {}

@@ -14,7 +14,7 @@ from codesign.design import Design, Name, Signal, Term
 from codesign.errors import InputError
 from codesign.law.constraints import Constraints
 from codesign.law.dependence import bears_on_error, bears_on_margins, changed_keys
-from codesign.law.features import depth_of, sum_lines, term_columns, with_signals
+from codesign.law.features import depth_of, sum_lines, terms_at, with_signals
 from codesign.law.law import Columns, Law, TargetWeights, law_of, target_of
 from codesign.law.notes import Kind, Note, as_notes, in_closed_loop
 from codesign.law.reaction import Reaction
@@ -137,11 +137,12 @@ class Model:
         # A core that learns keeps the products and the recent samples that have no weight, since a drift of
         # the plant may give them one.
         spare = self._linearising_terms(self.lookahead) if self.design.core.adapt else []
-        law = replace(self.tuned, signals={**self.signals, **self.tuned.signals})
-        law = replace(law, repetition=None) if self.design.repetition.enabled is False else law
+        repetition = None if self.design.repetition.enabled is False else self.tuned.repetition
+        law = replace(self.tuned, signals={**self.signals, **self.tuned.signals}, repetition=repetition)
         law = law.on(self.design, ((term, 0 * column) for term, column in spare))
-        is_recent = np.array([feature.degree > 1 or feature.depth <= 1 for feature in law.features])
-        kept = law.weights.any(axis=0) | (law.adaptable & is_recent & self.design.core.adapt)
+        kept = np.asarray(law.weights.any(axis=0))
+        if self.design.core.adapt:
+            kept |= law.adaptable & [feature.degree > 1 or feature.depth <= 1 for feature in law.features]
         kept[0] = True
         return replace(law, features=tuple(compress(law.features, kept)), weights=law.weights[:, kept])
 
@@ -184,7 +185,7 @@ class Model:
     def input_terms(self) -> tuple[Term, ...]:
         return _samples(self.design.actuators)
 
-    @property
+    @cached_property
     def inverse_input_gain(self) -> np.ndarray:
         """Wu^-1. With actuators to spare, the inverse that asks least of them, as shares of their spans."""
         spans = np.array([actuator.span for actuator in self.design.actuators.values()])
@@ -323,26 +324,20 @@ class Model:
         errors = np.empty((max(len(recording) - self.horizon - depth, 0), len(ahead)))
         for first in range(0, len(errors), size):
             part = recording.rows(first, first + depth + size + self.horizon)
-            channels, rows = (
-                with_signals(self.through_curves(part), self.signals),
-                (depth, len(part) - self.horizon),
-            )
-            errors[first : first + size] = (
-                term_columns(channels, ahead, *rows) - term_columns(channels, terms, *rows) @ weights
-            )
+            channels = with_signals(self.through_curves(part), self.signals)
+            rows = np.arange(depth, len(part) - self.horizon)
+            predicted = terms_at(channels, terms, rows) @ weights
+            errors[first : first + size] = terms_at(channels, ahead, rows) - predicted
         return errors
 
     def equations(self) -> list[str]:
         """The prediction, and any tuned law, as lines of text."""
-        return (self._prediction_lines() if self.predicts else []) + (
-            self.law.equations() if self.tuned else []
-        )
+        prediction = self._prediction_lines() if self.predicts else []
+        return prediction + (self.law.equations() if self.tuned else [])
 
     def _prediction_lines(self) -> list[str]:
-        lines = []
-        for name, weights in zip(
-            self.design.controls, np.hstack([self.input_gain, self.weights]), strict=True
-        ):
+        lines, rows = [], np.hstack([self.input_gain, self.weights])
+        for name, weights in zip(self.design.controls, rows, strict=True):
             lines.append(f"{name}(i+{self.horizon}) =")
             shown = (weights != 0) | (not self.design.has_many_controls)
             lines += sum_lines(weights[shown], list(compress(self.input_terms + self.terms, shown)))

@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from codesign.design import Design, Name, Signal, Term, design_from
-from codesign.design.checks import at, check_invertible, parse_signals
+from codesign.design.checks import at, check_invertible, check_known, parse_signals
 from codesign.design.controller import MAX_HORIZON, MAX_TERMS
 from codesign.design.document import Document, Key, KeyProblem
 from codesign.design.fields import (
@@ -29,7 +29,7 @@ from codesign.design.fields import (
     validated,
 )
 from codesign.design.terms import MAX_LAG, parse_signal, parse_term
-from codesign.errors import InputError, suggest
+from codesign.errors import InputError
 from codesign.law import constraints_file
 from codesign.law.curve import Curve
 from codesign.law.dependence import loop_settings
@@ -328,7 +328,7 @@ def _law(stored: _LawSection, key: str, design: Design, known: Mapping[str, Sign
     for term in terms:
         parts = [(p, lag) for name, lag in term.factors if name in signals for p in signals[name].parts]
         with at(key, "weights", str(term)):
-            check_invertible(Term(tuple(Name(part.name, part.lag + lag) for part, lag in parts)), design)
+            check_invertible(Term(Name(part.name, part.lag + lag) for part, lag in parts), design)
     with at(key, "integral"):
         integral = as_matrix(stored.integral, actuators, len(design.controls))
     if (preview := within_preview(design, stored.lookahead)) < stored.lookahead:
@@ -389,26 +389,20 @@ def _repetition(stored: _RepetitionSection, key: Key, design: Design) -> Repetit
 
 
 def _curve(key: Key, points: Sequence[tuple[float, float]], design: Design) -> Curve:
-    curve, name = Curve(*zip(*points, strict=True)), str(key[-1])
-    with at(*key):
-        if name not in design.channels:
-            raise InputError(f"this is not a sensor or an actuator; {suggest(name, design.channels)}")
-        if not (np.diff(curve) > 0).all() or not all(1e-3 < slope < 1e3 for slope in curve.slopes):
-            raise InputError("each point must lie right of the one before, at a slope from 0.001 to 1000")
+    check_known(key, str(key[-1]), design.channels, "a sensor or an actuator")
+    curve = Curve(*zip(*points, strict=True))
+    if not (np.diff(curve) > 0).all() or not all(1e-3 < slope < 1e3 for slope in curve.slopes):
+        raise KeyProblem(key, "each point must lie right of the one before, at a slope from 0.001 to 1000")
     return curve
 
 
 def _reaction(stored: _ReactionSection, design: Design) -> Reaction:
-    drivers = [name for rise in stored.rises.values() for name in rise.actuators + rise.weaker]
-    for names, known in (
-        (stored.rises, design.controls),
-        (stored.motions, design.sensors),
-        (drivers, design.actuators),
-    ):
-        if unknown := [name for name in names if name not in known]:
-            raise KeyProblem(
-                ("reaction",), f"'{unknown[0]}' does not belong here; {suggest(unknown[0], known)}"
-            )
+    for name, rise in stored.rises.items():
+        check_known(key := ("reaction", "rises", name), name, design.controls, "a controlled variable")
+        for driver in rise.actuators + rise.weaker:
+            check_known(key, driver, design.actuators, "an actuator")
+    for name in stored.motions:
+        check_known(("reaction", "motions", name), name, design.sensors, "a sensor")
     rises = {name: Rise(**dict(rise)) for name, rise in stored.rises.items()}
     return Reaction(rises, {name: Motion(*row) for name, row in stored.motions.items()})
 

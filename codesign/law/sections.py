@@ -9,6 +9,7 @@ import scipy  # Its submodules load at first use.
 from codesign.design import Term
 from codesign.errors import InputError
 from codesign.law.law import STATE_SPAN_BITS, Law, State, middles, state_of
+from codesign.linear.innovation import modes_of
 from codesign.linear.system import StateSpace
 
 #: A pole nearer to the unit circle than this is sized as if it lay here.
@@ -44,16 +45,12 @@ def with_system(
     return replace(law, state=State(state.inputs, a, b, c, of_cuts / scales if of_cuts.any() else None))
 
 
-def _sections(a: np.ndarray) -> np.ndarray:
-    """Each state's. The two states of a pair turn into each other, so they share a scale."""
-    return np.cumsum([0, *(np.diag(a, -1) == 0)])
-
-
 def _reaches(law: Law, state: State, *, clips: bool) -> np.ndarray:
     """The most that any inputs make of each state; or if that is less, what is worth several DAC spans."""
-    a, section = state.a, _sections(state.a)
-    members = (section == np.arange(section[-1] + 1)[:, None]).astype(float)
-    radii = np.array([abs(np.linalg.eigvals(a[np.ix_(own > 0, own > 0)])).max() for own in members])
+    a, modes = state.a, modes_of(state.a)  # The two states of a pair turn into each other, so share a scale.
+    orders = [mode.stop - mode.start for mode in modes]
+    members = np.eye(len(modes)).repeat(orders, axis=1)
+    radii = np.array([abs(np.linalg.eigvals(a[mode, mode])).max() for mode in modes])
     gains = np.diag(1 - np.minimum(radii, _SLOWEST)) - np.triu(members @ abs(a) @ members.T, 1)
     drives = abs(state.b) @ [full_scale(law, term) for term in state.inputs]
     driven = scipy.linalg.solve_triangular(gains, members @ drives)
@@ -61,7 +58,7 @@ def _reaches(law: Law, state: State, *, clips: bool) -> np.ndarray:
     effect = (abs(state.c) @ members.T / spans[:, None]).max(axis=0)
     is_parallel = not np.triu(gains, 1).any()
     worth = 2**STATE_SPAN_BITS / np.maximum(effect * (is_parallel | (radii > _SLOWEST)), 1e-300)
-    return np.maximum(np.minimum(driven, worth) if clips else driven, 1e-300)[section]
+    return np.maximum(np.minimum(driven, worth) if clips else driven, 1e-300).repeat(orders)
 
 
 def _in_saturation(law: Law, state: State, windup: np.ndarray) -> np.ndarray:
@@ -78,8 +75,10 @@ def _in_saturation(law: Law, state: State, windup: np.ndarray) -> np.ndarray:
         [*(full_scale(law, term) * column for term, column in columns.items()), windup * spans]
     )
     steps = StateSpace(state.a - windup @ state.c, b, np.eye(len(b)), 0 * b).step_response(_RISING)
-    peaks, section = abs(steps).sum(axis=2).max(axis=0), _sections(state.a)
-    return np.array([peaks[section == own].max() for own in section])
+    peaks = abs(steps).sum(axis=2).max(axis=0)
+    for mode in modes_of(state.a):
+        peaks[mode] = peaks[mode].max()
+    return peaks
 
 
 def full_scale(law: Law, feature: Term) -> float:

@@ -36,7 +36,7 @@ def longest_lag(law: Law) -> int:
 def after_reset(law: Law) -> np.ndarray:
     design, own, columns = law.design, law.constraints, list(law.design.channels)
     is_limited = any(a.levels or command_rate(law, name) for name, a in design.actuators.items())
-    if not (is_limited or own.barriers or own.governor or law.steady_start):
+    if not (is_limited or own.barriers or law.starts_steady):
         return np.zeros(1)
     targets = np.zeros((len(design.controls), _TARGET))
     for index, (name, sensor) in enumerate(design.controls.items()):

@@ -15,7 +15,7 @@ from codesign.design.waveforms import excitation_table
 from codesign.errors import InputError, ToolError
 from codesign.gateware.core import build_core
 from codesign.gateware.firmware.protocol import MAGIC, VERSION, Space, weights_check
-from codesign.law.features import term_columns, with_signals
+from codesign.law.features import terms_at, with_signals
 from codesign.sim.loop import Stimulus
 from codesign.sim.run import core_inputs, record
 from codesign.sim.targets import target_table
@@ -62,7 +62,7 @@ def law_residual(trace, model):
     rows = WARM_UP, len(trace) - model.horizon
     channels = with_signals(trace.recording, model.signals)
     now, ahead = slice(*rows), slice(rows[0] + model.horizon, None)
-    predicted = term_columns(channels, model.terms, *rows) @ model.weights[0]
+    predicted = terms_at(channels, model.terms, np.arange(*rows)) @ model.weights[0]
     wanted = (
         trace.targets[ahead, 0] - predicted + model.gain[0, 0] * trace.errors[now, 0]
     ) / model.input_gain[0, 0]

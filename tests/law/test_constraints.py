@@ -204,7 +204,7 @@ def test_they_pass_through_the_model_file(tmp_path):
     path.write_text(text, encoding="utf-8")
     assert load_model(path).constraints == constraints
     path.write_text(text.replace("[u, 2, 4,", "[w, 2, 4,"), encoding="utf-8")
-    with pytest.raises(InputError, match="'w' does not belong here"):
+    with pytest.raises(InputError, match="'w' is not a"):
         load_model(path)
 
 

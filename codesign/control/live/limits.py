@@ -8,7 +8,7 @@ import numpy as np
 
 from codesign.design import Design, Term
 from codesign.law import Model
-from codesign.law.constraints import Barrier, Constraints, dwell_updates, rate_limit, step_limits
+from codesign.law.constraints import Barrier, Constraints, dwell_updates, step_limits, usable_rate_limit
 from codesign.law.law import law_of
 from codesign.law.model import model_of
 
@@ -22,8 +22,8 @@ class Pacer:
     """Holds commands to their rates, levels and dwell, where one controller's follow another's."""
 
     def __init__(self, design: Design) -> None:
-        actuators, period = design.actuators.values(), design.timing.update
-        rates = [rate_limit(a.usable_rate * period / abs(a.step), 2**a.bits) for a in actuators]
+        actuators = design.actuators.values()
+        rates = [usable_rate_limit(design, each) for each in actuators]
         self._most = np.array([rate.codes if rate else np.inf for rate in rates])
         self._waits = np.array(
             [r.every if r else dwell_updates(design, a) for r, a in zip(rates, actuators, strict=True)]
@@ -67,10 +67,8 @@ def rooms_of(design: Design, first: Mapping[str, float]) -> dict[str, np.ndarray
     for name, sensor in design.sensors.items():
         if sensor.limits and name in first:
             ways = (np.array(sensor.bounds) - first[name]) * [-1, 1]
-            rooms[name] = first[name] + _OF_ROOM * np.where(ways > 10 * sensor.noise_floor, ways, np.inf) * [
-                -1,
-                1,
-            ]
+            ways = np.where(ways > 10 * sensor.noise_floor, ways, np.inf)
+            rooms[name] = first[name] + _OF_ROOM * ways * [-1, 1]
     return {name: ends for name, ends in rooms.items() if np.isfinite(ends).any()}
 
 
