@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from codesign.control.designers import runs_trials
-from codesign.control.search.objective import USUAL_GAIN_MARGIN
+from codesign.control.search.loops import USUAL_GAIN_MARGIN
 from codesign.control.search.references import asked
 from codesign.control.search.rig import latest_start, settling
 from codesign.design import Design

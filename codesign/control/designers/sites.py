@@ -23,7 +23,7 @@ from codesign.control.search.candidate import Candidate, switched_on
 from codesign.control.search.explanation import explained
 from codesign.control.search.finish import core_within_limits, is_too_slow, with_handover
 from codesign.control.search.gain_margin import first_with_gain_margin
-from codesign.control.search.objective import USUAL_GAIN_MARGIN
+from codesign.control.search.loops import USUAL_GAIN_MARGIN
 from codesign.control.search.references import reference
 from codesign.control.search.rig import Rig, latest_start, settling
 from codesign.control.source import Source

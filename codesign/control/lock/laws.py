@@ -14,7 +14,7 @@ from codesign.control.designers.observer.realisation import as_law
 from codesign.control.designers.observer.setting import Setting
 from codesign.control.designers.observer.synthesis import Synthesis
 from codesign.control.lock.survey import Resonance
-from codesign.control.search.objective import USUAL_GAIN_MARGIN
+from codesign.control.search.loops import USUAL_GAIN_MARGIN
 from codesign.control.search.references import reference
 from codesign.data import Recording
 from codesign.design import Design, Name, Signal, Term

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from codesign.control.search.objective import CLEARANCE, Evaluation, Objective, margin_penalty
+from codesign.control.search.loops import CLEARANCE, margin_penalty
+from codesign.control.search.objective import Evaluation, Objective
 from codesign.control.search.superposition import superposed
 from codesign.law.curve import Curve
 from codesign.law.law import Law

@@ -11,7 +11,7 @@ from codesign.control.assessment import MARGIN_MET, working_loops
 from codesign.control.problem import Proposal
 from codesign.control.search.candidate import USUALLY_CAPTURED, Candidate
 from codesign.control.search.finish import core_within_limits
-from codesign.control.search.objective import USUAL_GAIN_MARGIN
+from codesign.control.search.loops import USUAL_GAIN_MARGIN
 from codesign.control.source import Source
 from codesign.linear.margins import Margins, worst_margins
 

@@ -28,7 +28,8 @@ from codesign.control.search.finish import (
 )
 from codesign.control.search.gain_margin import ANY_REDUCTION, with_gain_margin
 from codesign.control.search.integral import with_working_integral
-from codesign.control.search.objective import CLEARANCE, Evaluation, Objective, margin_penalty
+from codesign.control.search.loops import CLEARANCE, margin_penalty
+from codesign.control.search.objective import Evaluation, Objective
 from codesign.control.search.repetition import with_repetition
 from codesign.control.search.rig import FINAL_DRAW, LENGTHS
 from codesign.control.search.structure import size_of

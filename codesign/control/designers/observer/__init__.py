@@ -12,7 +12,8 @@ from codesign.control.designers.observer.setting import Setting
 from codesign.control.designers.observer.synthesis import Synthesis
 from codesign.control.designers.tuned_pid import prediction_for
 from codesign.control.problem import Form, Problem, Proposal, Use
-from codesign.control.search.objective import USUAL_GAIN_MARGIN, Objective
+from codesign.control.search.loops import USUAL_GAIN_MARGIN
+from codesign.control.search.objective import Objective
 from codesign.control.search.structure import keeps_to_lags
 from codesign.design import Design, Name, Term
 from codesign.errors import InputError

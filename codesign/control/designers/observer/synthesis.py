@@ -12,7 +12,7 @@ import scipy  # Its submodules load at first use.
 
 from codesign.control.designers.observer.setting import Setting
 from codesign.control.designers.observer.specification import load_for, specification
-from codesign.control.search.objective import USUAL_GAIN_MARGIN
+from codesign.control.search.loops import USUAL_GAIN_MARGIN
 from codesign.control.search.structure import lookahead_for
 from codesign.linear.anti_windup import anti_windup
 from codesign.linear.compensator import Compensator, Tap
