@@ -59,6 +59,8 @@ def run(name: str, part: str, tree: Path, work: Path, cache: Path) -> Cost | Non
             os.environ | {"OPENBLAS_NUM_THREADS": "1"} | {key: str(v) for key, v in settings.items()}
         )
         environment["PYTHONPATH"] += os.pathsep + os.environ.get("PYTHONPATH", "")
+        # With the prefix, it would have every library compiled from source at each import.
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)
         line = [sys.executable, str(ROOT / "tools" / "benchmark_speed_rows.py"), name, part]
         process = subprocess.Popen(line, cwd=out, env=environment, stdout=subprocess.DEVNULL, stderr=errors)
         _, status, usage = os.wait4(process.pid, 0)

@@ -20,7 +20,7 @@ INPUTS = Path(os.environ.get("BENCHMARK_INPUTS", ""))
 #: The paper's two-step controller for the double scroll.
 MODEL = str(Path(os.environ.get("BENCHMARK_TREE", ""), "models", "double-scroll.model.yaml"))
 COMMAND = sys.executable, "-m", "codesign"
-STEPS, C_STEPS, POLLS, TERMS, LAGS = 100_000, 5_000_000, 100, 20, 4
+STEPS, C_STEPS, POLLS, TERMS, LAGS, DESIGNS = 100_000, 5_000_000, 100, 20, 4, 100
 #: A resonance at 10 rad/s, under a PI controller.
 LINEAR = {
     "plant": {"equations": {"y": "v", "v": "100*(u - y) - 8*v"}},
@@ -165,6 +165,63 @@ def with_python_control() -> None:
         control.forced_response(loop, times, np.sin(2 * np.pi * times / 5))
 
 
+def stable_system(order: int, channels: int) -> tuple[Any, Any, Any]:
+    """Its a, b and c."""
+    import numpy as np
+
+    random = np.random.default_rng(0)
+    a, b, c = (random.normal(size=shape) for shape in ((order, order), (order, channels), (channels, order)))
+    return 0.95 * a / abs(np.linalg.eigvals(a)).max(), b, c
+
+
+def lqg_gains() -> None:
+    import numpy as np
+    import scipy.linalg  # noqa: F401
+
+    from codesign.linear.innovation import InnovationModel
+    from codesign.linear.lqg import kalman_gain, regulator
+
+    (a, b, c), eye, zeros = stable_system(20, 2), np.eye(2), np.zeros(2)
+    model = InnovationModel(a, b, c, 0 * b, np.zeros(20), eye, (0, 0), zeros, zeros)
+    with timed():
+        for _ in range(DESIGNS):
+            regulator(model, eye, 1.0), kalman_gain(model, 1.0, 0.0)
+
+
+def with_dlqr_and_dlqe() -> None:
+    import control
+    import numpy as np
+
+    (a, b, c), eye = stable_system(20, 2), np.eye(2)
+    with timed():
+        for _ in range(DESIGNS):
+            control.dlqr(a, b, c.T @ c, eye), control.dlqe(a, b, c, eye, eye)
+
+
+def margins() -> None:
+    import numpy as np
+
+    from codesign.linear.margins import Loop
+    from codesign.linear.system import StateSpace
+
+    system, band = StateSpace(*stable_system(10, 1), np.zeros((1, 1))), np.geomspace(1e-3, 0.5, 400)
+    with timed():
+        for _ in range(DESIGNS):
+            gain = system.response(band)
+            _ = Loop(np.zeros(1), {}, band, gain, 1 / (1 + gain)).margins
+
+
+def with_stability_margins() -> None:
+    import control
+    import numpy as np
+
+    system, band = control.ss(*stable_system(10, 1), 0, dt=1), 2 * np.pi * np.geomspace(1e-3, 0.5, 400)
+    with timed():
+        for _ in range(DESIGNS):
+            gain = control.frd(system, band, smooth=True)
+            control.stability_margins(gain), control.disk_margins(system, band)
+
+
 def steps() -> None:
     import codesign
 
@@ -288,12 +345,6 @@ def page() -> None:
             watch.terminate()
 
 
-def sites(count: int) -> Row:
-    return command(
-        f"convert lorenz-96 --set sites.ring={count} --set core.multipliers={9 * count // 2} --out out"
-    )
-
-
 def sweep(runs: int) -> Row:
     line = f"sweep --controller two-step --vary gain=0:0.6:{runs // 10} --vary Rn=3.1k:3.2k:10 --out out"
     return command(line, repeats=runs, peer_name="solve_ivp", peer=partial(with_solve_ivp, runs))
@@ -317,6 +368,8 @@ ROWS = {
         for e in ("float", "verilator", "myhdl")
     },
     "run-linear": Row("100,000 updates of a PID", linear_run, 1, "python-control", with_python_control),
+    "lqg": Row("the two gains, for 20 states", lqg_gains, DESIGNS, "python-control", with_dlqr_and_dlqe),
+    "margins": Row("of 10 states, at 400 points", margins, DESIGNS, "python-control", with_stability_margins),
     "step": Row("Controller.step", steps, STEPS, "simple-pid", with_simple_pid),
     "step-c": Row("ngrc_step", c_steps, C_STEPS),
     **{
@@ -341,14 +394,17 @@ ROWS = {
         for n in (4000, 400_000)
     },
     **{f"inspect-{n}": on_a_recording("inspect FILE", n) for n in (4000, 4_000_000)},
-    **{f"sites-{count}": sites(count) for count in (16, 32, 64)},
+    **{f"sites-{n}": command(f"convert lorenz-96 --set sites.ring={n} --out out") for n in (16, 64, 256)},
+    "help": command("--help"),
     "new": command("new design"),
     "compare": command("compare --out out"),
     "reproduce": command("reproduce --out out"),
     **{name: command(f"{name} --model {{model}} --out out") for name in ("convert", "quartus")},
-    **{name: command(f"{name} --model {{model}}") for name in ("verify", "estimate")},
+    **{name: command(f"{name} --model {{model}}") for name in ("verify", "estimate", "narrow")},
+    "prove": command("verify --prove --model {model}"),
     "bitstream": command("bitstream --board ulx3s --model {model} --out out"),
     "board-info": command("board info --port sim"),
+    "board-calibrate": command("board calibrate --port sim"),
     "board-record": command("board record --port sim --out recording.csv"),
     "board-run": command("board run --port sim --model {model} --out out"),
     "board-tune": command("board tune --port sim --out model.yaml"),
