@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy  # Its submodules load at first use.
 
 from codesign.data import Recording
 from codesign.law.features import delayed
@@ -61,7 +60,7 @@ def narrow_bands(
     gains = np.sum(abs(plant.response(tops / np.sqrt(2)) / (noise[:, None] + 1e-100)) ** 2, axis=1)
     for name, gain in zip(twin.inputs, gains.T, strict=True):
         values = [part.channels[name] for part in recordings]
-        energies = np.array([sum(_energy(each, top / 2, top) for each in values) for top in tops])
+        energies = np.sum([_octaves(each, tops) for each in values], axis=0)
         white = rows * np.concatenate(values).var() * tops
         is_empty = energies < _EMPTY * white
         is_missed = (gain * white > _KNOWN**-2) & ((gain * energies < _UNKNOWN**-2) | is_empty)
@@ -74,14 +73,20 @@ def narrow_bands(
 
 
 def _is_one_sine(values: np.ndarray) -> bool:
-    powers = scipy.signal.periodogram(values, window="blackman")[1][_LOBE:]  # Less the mean.
+    powers = _periodogram(values)[_LOBE:]  # Less the mean.
     peak = int(np.argmax(powers))
     return (
         peak > _LOBE and powers[peak - _LOBE : peak + _LOBE + 1].sum() > (1 - _BESIDE_A_SINE) * powers.sum()
     )
 
 
-def _energy(values: np.ndarray, low: float, high: float) -> float:
-    """The part of their sum of squares that lies between two frequencies."""
-    frequencies, powers = scipy.signal.periodogram(values, window="blackman")
-    return float(powers[(low < frequencies) & (frequencies <= high)].sum())
+def _octaves(values: np.ndarray, tops: np.ndarray) -> list[float]:
+    """The part of their sum of squares that lies in the octave under each frequency."""
+    frequencies, powers = np.fft.rfftfreq(len(values)), _periodogram(values)
+    return [powers[(top / 2 < frequencies) & (frequencies <= top)].sum() for top in tops]
+
+
+def _periodogram(values: np.ndarray) -> np.ndarray:
+    """One-sided. That of `scipy.signal` would take half a second to import."""
+    window = np.blackman(len(values) + 1)[:-1]
+    return 2 * abs(np.fft.rfft(window * (values - values.mean()))) ** 2 / (window @ window)

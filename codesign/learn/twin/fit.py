@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -20,6 +21,16 @@ from codesign.regression import least_squares, triangle
 
 #: The name of a lag with a limit, and this, names the signal that spills from it.
 OVERFLOW = "_overflow"
+
+
+def _reduced(columns: np.ndarray) -> np.ndarray:
+    """Their `triangle`. Where they are clearly independent, Cholesky's method is several times quicker."""
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        products = columns.T @ columns
+        upper = np.linalg.cholesky(products).T
+        if (np.diag(upper) ** 2 > ESTIMATION.independent * np.diag(products)).all():
+            return upper
+    return triangle(columns)
 
 
 class Element(NamedTuple):
@@ -87,6 +98,7 @@ class Equation:
 
     def fitted_to(self, rows: np.ndarray) -> "Equation":
         """With the weights of least squares, for a column of each term and then one of the output."""
+        rows = _reduced(rows)
         return replace(self, weights=least_squares(rows[:, :-1], rows[:, -1]))
 
     def with_values(self, values: np.ndarray) -> "Equation":
@@ -122,9 +134,7 @@ class Fit(NamedTuple):
 
     def whitened(self, columns: np.ndarray) -> np.ndarray:
         """Columns as `errors` is made from the equation's errors."""
-        result = self.whitener(columns)
-        result *= self.scale[:, None]
-        return result
+        return self.whitener(columns, self.scale)
 
     @property
     def slopes(self) -> np.ndarray:
@@ -316,16 +326,15 @@ class Fitter:
     def _through_filter(self, fit: Fit) -> np.ndarray:
         """The weights also set the filter's slopes. This is that effect, for each term's mean slope."""
         equation, rows = fit.equation, self.rows[:: len(self.rows) // ESTIMATION.slope_rows + 1]
-        means = np.zeros((fit.slopes.shape[1], len(equation.terms)))
-        for place, term in enumerate(equation.terms):
-            found = term_slopes(fit.regressors.channels, equation.used_signals, term, equation.output, rows)
-            for lag, slope in found.items():
-                means[lag - 1, place] = np.mean(slope)
-        changes = np.empty((len(self.rows), len(means)))
-        for lag, step in enumerate(ESTIMATION.filter_difference * np.eye(len(means))):
-            changes[:, lag] = fit.errors - self.evaluate(equation, fit.regressors, fit.slopes + step).errors
-        changes *= 1 / ESTIMATION.filter_difference
-        return changes @ means
+        means = {term: np.zeros(fit.slopes.shape[1]) for term in equation.terms}
+        channels, signals = fit.regressors.channels, equation.used_signals
+        for term, lag, slope in term_slopes(channels, signals, equation.terms, equation.output, rows):
+            means[term][lag - 1] += np.sum(slope) / np.size(slope)
+        changes = [
+            fit.errors - self.evaluate(equation, fit.regressors, fit.slopes + step).errors
+            for step in ESTIMATION.filter_difference * np.eye(fit.slopes.shape[1])
+        ]
+        return np.transpose(changes) @ np.transpose(list(means.values())) / ESTIMATION.filter_difference
 
     def _step(self, fit: Fit, free: np.ndarray) -> Fit:
         equation, weights = fit.equation, len(fit.equation.terms)
@@ -333,7 +342,7 @@ class Fitter:
         both = np.column_stack([self._jacobian(fit, free), outputs])
         if not np.isfinite(both).all():
             return fit
-        reduced = triangle(both)
+        reduced = _reduced(both)
         for damping in ESTIMATION.dampings:
             damped = math.sqrt(damping) * self._error_size(fit) * np.eye(len(free), both.shape[1], weights)
             rows = np.vstack([reduced, damped])

@@ -9,14 +9,16 @@ low-passed one. Least squares on r is biased, since r is correlated with earlier
 with earlier inputs. Its innovations are not.
 """
 
-from collections.abc import Mapping
-from functools import lru_cache
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
 from codesign.design import Name, Signal, Term
+from codesign.design.terms import UNLIMITED
 from codesign.jit import kernel, kernel_inline, short_loop
 
 MAX_ORDER = 4
@@ -44,8 +46,9 @@ class LowPass(NamedTuple):
 @lru_cache(maxsize=256)
 def low_pass(cutoff: float, order: int) -> LowPass:
     """The states are the output's derivatives, in units of the cutoff, which keeps them alike in size."""
-    rates = np.eye(order + 1, k=1)
-    rates[order - 1, :order] = -np.poly(scipy.signal.buttap(order)[1]).real[:0:-1]
+    rates, angles = np.eye(order + 1, k=1), np.pi / (2 * order) * np.arange(order)
+    # The coefficients of Butterworth's polynomial.
+    rates[order - 1, :order] = -np.cumprod([1.0, *np.cos(angles[:-1]) / np.sin(angles[1:])])
     held = scipy.linalg.expm(2 * np.pi * cutoff * rates)
     transition, drive = held[:order, :order].copy(), held[:order, order]
     steady = np.linalg.solve(np.eye(order**2) - np.kron(transition, transition), np.kron(drive, drive))
@@ -60,26 +63,23 @@ def own_slopes(
     rows: np.ndarray,
 ) -> np.ndarray:
     """The a of the module's equation: a row for each of `rows`, and a column for each lag of the `output`."""
-    slopes: dict[int, np.ndarray | float] = {1: 0.0}
-    for term, weight in equation.items():
-        for lag, slope in term_slopes(channels, signals, term, output, rows).items():
-            slopes[lag] = slopes.get(lag, 0.0) + weight * slope
-    table = np.zeros((len(rows), max(slopes)))
-    for lag, slope in slopes.items():
-        table[:, lag - 1] = slope
-    return table
+    found = list(term_slopes(channels, signals, equation, output, rows))
+    table = np.zeros((max((lag for _, lag, _ in found), default=1), len(rows)))
+    for term, lag, slope in found:
+        table[lag - 1] += equation[term] * slope
+    return np.ascontiguousarray(table.T)
 
 
 def term_slopes(
     channels: Mapping[str, np.ndarray],
     signals: Mapping[str, Signal],
-    term: Term,
+    terms: Iterable[Term],
     output: str,
     rows: np.ndarray,
-) -> dict[int, np.ndarray | float]:
-    """A term's slope in each lag of the `output` that it holds."""
-    slopes: dict[int, np.ndarray | float] = {}
-    for factor in dict.fromkeys(term.factors):
+) -> Iterator[tuple[Term, int, np.ndarray | float]]:
+    """Each term, a lag of the `output`, and the term's slope in that by way of one factor."""
+    values_of = cache(lambda factor: channels[factor.name][rows - factor.lag])
+    for term, factor in ((term, factor) for term in terms for factor in dict.fromkeys(term.factors)):
         signal = signals.get(factor.name)
         parts = signal.parts if signal else {Name(factor.name): 1.0}
         own = {factor.lag + lag: weight for (name, lag), weight in parts.items() if name == output}
@@ -87,15 +87,10 @@ def term_slopes(
             continue
         others = list(term.factors)
         others.remove(factor)
-        product: np.ndarray | float = float(term.factors.count(factor))
-        for name, lag in others:
-            product = product * channels[name][rows - lag]
-        if signal and np.isfinite(signal.limits).any():
-            values = channels[factor.name][rows - factor.lag]
-            product = product * ((signal.limits[0] < values) & (values < signal.limits[1]))
-        for lag, weight in own.items():
-            slopes[lag] = slopes.get(lag, 0.0) + weight * product
-    return slopes
+        product = math.prod(map(values_of, others), start=float(term.factors.count(factor)))
+        if signal and signal.limits != UNLIMITED:
+            product *= (signal.limits[0] < values_of(factor)) & (values_of(factor) < signal.limits[1])
+        yield from ((term, lag, weight * product) for lag, weight in own.items())
 
 
 class Whitener(NamedTuple):
@@ -108,12 +103,12 @@ class Whitener(NamedTuple):
     #: The standard deviation that it expects of each innovation.
     deviations: np.ndarray
 
-    def __call__(self, columns: np.ndarray) -> np.ndarray:
-        """The innovations of each column, as if it were the errors, over their standard deviations."""
+    def __call__(self, columns: np.ndarray, scale: np.ndarray | float = 1.0) -> np.ndarray:
+        """The innovations of each column, as if it were the errors, times `scale` over their deviations."""
         result = np.array(columns, float, order="C")
         states = np.zeros((self.gains.shape[1] + len(self.transition), result.shape[1]))
         _whiten(result, self.rows, self.slopes, self.gains, self.transition, states)
-        result /= self.deviations[:, None]
+        result *= (scale / self.deviations)[:, None]
         return result
 
 

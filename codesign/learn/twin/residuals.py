@@ -6,13 +6,13 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # Its submodules load at first use.
 
 from codesign.data import Recording
 from codesign.law.features import delayed
 from codesign.learn.twin.blocks import Hysteresis, with_blocks
 from codesign.learn.twin.model import Twin
 from codesign.learn.twin.state import columns_of
+from codesign.linear.recursion import all_pole
 from codesign.regression import ArxRegression
 
 #: The lags that are tried, at most; the rows that each column needs; and the most rows.
@@ -109,9 +109,11 @@ def _nonlinear(channels: np.ndarray, inputs: int) -> Iterator[np.ndarray]:
 def _through(poles: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The columns, and each through every mode of a filter."""
     late = np.pad(columns, ((1, 0), (0, 0)))[:-1]
-    modes = {pole: scipy.signal.lfilter([1.0], [1.0, -pole], late, axis=0) for pole in poles[poles.imag >= 0]}
-    pairs = [mode.imag for pole, mode in modes.items() if pole.imag]
-    return np.hstack([columns, *(mode.real for mode in modes.values()), *pairs])
+    modes = [all_pole([1.0, -pole.real], late) for pole in poles[poles.imag == 0]]
+    for pole in poles[poles.imag > 0]:
+        mode = all_pole([1.0, -2 * pole.real, abs(pole) ** 2], late)
+        modes += [mode, np.diff(mode, axis=0, prepend=0.0)]
+    return np.hstack([columns, *modes])
 
 
 def horizon_errors(twin: Twin, recording: Recording) -> np.ndarray:

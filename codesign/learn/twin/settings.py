@@ -155,6 +155,8 @@ class Estimation(NamedTuple):
     exact: float = 1e-7
     #: The variance of a reading that says nothing, as a multiple of the others'.
     missing: float = 1e7
+    #: Normal equations are accurate enough if each column has this share of its power to itself.
+    independent: float = 1e-8
 
     # First weights
     #: Least squares is repeated through the filter this often, or until it gains less than this for each row.
