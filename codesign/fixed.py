@@ -1,4 +1,4 @@
-"""Q formats. fxpmath stands at the border between floats and codes; past it, all is whole numbers."""
+"""Q formats. fxpmath rounds floats to codes; past that, all is whole numbers."""
 
 import math
 from typing import NamedTuple
@@ -36,19 +36,15 @@ class Q(NamedTuple):
         """The nearest code. A value beyond the word is refused, unless it is to `saturate`."""
         share = (float(value) - self.zero) / self.scale
         reach = math.ldexp(2, self.bits - self.fraction)  # fxpmath itself would overflow on a huge value.
-        word = self._word(0 if math.isnan(share) else min(max(share, -reach), reach))
+        near = 0 if math.isnan(share) else min(max(share, -reach), reach)
+        word = Fxp(near, self.signed, self.bits, self.fraction, rounding="around", overflow="saturate")
         if math.isnan(share) or (not saturate and (word.status["overflow"] or word.status["underflow"])):
             low, high = sorted(map(self.value, (self.lowest, self.highest)))
             raise InputError(f"{value:g} does not fit {self}; give a value from {low:.6g} to {high:.6g}")
         return int(word.val)
 
     def value(self, code: int) -> float:
-        return self.zero + self.scale * float(self._word(code, raw=True).astype(float))
-
-    def _word(self, value: float, *, raw: bool = False) -> Fxp:
-        return Fxp(
-            value, self.signed, self.bits, self.fraction, raw=raw, rounding="around", overflow="saturate"
-        )
+        return self.zero + self.scale * math.ldexp(min(max(code, self.lowest), self.highest), -self.fraction)
 
     def __str__(self) -> str:
         text = f"{'Q' if self.signed else 'UQ'}{self.bits - self.signed - self.fraction}.{self.fraction}"
@@ -62,7 +58,7 @@ class Q(NamedTuple):
 
 def signed_bits(low: int, high: int) -> int:
     """The width of the narrowest signed word, of at least two bits, that holds both."""
-    return max(2, *((~end if end < 0 else end).bit_length() + 1 for end in (low, high)))
+    return max(high, ~low, low, ~high, 1).bit_length() + 1
 
 
 def finest_fraction(magnitude: float, bits: int) -> int:

@@ -7,7 +7,7 @@ from codesign.api.arguments import check_arguments
 from codesign.design import Design
 from codesign.errors import printable
 from codesign.export.hdl import core_files
-from codesign.export.myhdl_support import supply_removed_names
+from codesign.gateware.myhdl_support import mend_myhdl
 from codesign.files import save_files
 from codesign.gateware import core as gateware
 from codesign.gateware.core import Core
@@ -24,7 +24,7 @@ def build_core(model: Model, *, design: Design | None = None, force: bool = Fals
     for text in tried.training.warnings:
         if text not in model.training.warnings:
             warnings.warn(printable(text), stacklevel=2)
-    supply_removed_names()  # The user may convert it with MyHDL's own functions.
+    mend_myhdl()  # The user may convert it with MyHDL's own functions.
     return gateware.build_core(tried)
 
 

@@ -538,7 +538,7 @@ class _Assembly:
     def _in_order(self, real: dict[Node, Sum], outputs: list[Sum]) -> tuple[Node, ...]:
         """Put the `real` commands in place of stand-ins, drop what nothing uses, and put operands first."""
         for node in self.builder.nodes:
-            if isinstance(node, Sum):
+            if isinstance(node, Sum) and not real.keys().isdisjoint(node.operands):
                 node.addends = tuple(a._replace(node=real.get(a.node, a.node)) for a in node.addends)
         used = ancestors(outputs, through_delays=True)
         # Delays keep the order of their lines, in which the fast engine shifts them.

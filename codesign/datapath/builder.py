@@ -13,6 +13,7 @@ NodeT = TypeVar("NodeT", bound=Node)
 
 _OTHER_FORMATS = "the model's terms or settings are not those that the formats were chosen for"
 _MAX_NAME = 60
+_WORD = re.compile("[A-Za-z0-9]+")
 
 
 class Builder:
@@ -42,8 +43,8 @@ class Builder:
 
     def identifier(self, text: str) -> str:
         """A new name that is valid in Python, Verilog and VHDL, given that it starts with a role's prefix."""
-        spelt = "".join(map(_in_ascii, text))
-        stem = "_".join(re.findall("[A-Za-z0-9]+", spelt))[:_MAX_NAME].rstrip("_")
+        spelt = text if text.isascii() else "".join(map(_in_ascii, text))
+        stem = "_".join(_WORD.findall(spelt))[:_MAX_NAME].rstrip("_")
         stem = stem if "_" in stem else f"{stem}_0"
         name, count = stem, 1
         while name.lower() in self._taken:  # VHDL ignores letter case.

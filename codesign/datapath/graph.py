@@ -113,8 +113,9 @@ class Addend(NamedTuple):
     sign: int = 1
 
     @property
-    def bounds(self) -> list[int]:
-        return sorted(self.sign * shifted(end, self.shift) for end in (self.node.low, self.node.high))
+    def bounds(self) -> tuple[int, int]:
+        low, high = shifted(self.node.low, self.shift), shifted(self.node.high, self.shift)
+        return (low, high) if self.sign > 0 else (-high, -low)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -131,19 +132,19 @@ class Sum(Node):
     slack: float = 0.0
     #: Whether the limits are part of the law, as in a curve, so that meeting one is no fault.
     clips: bool = False
+    #: The bounds before saturation.
+    unlimited: tuple[int, int] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        self.low, self.high = self.unlimited
+        low = high = self.offset
+        for addend in self.addends:
+            least, most = addend.bounds
+            low, high = low + least, high + most
+        self.low, self.high = self.unlimited = low >> self.shift, high >> self.shift
         if self.limits is not None:
             self.low, self.high = (min(max(end, self.limits[0]), self.limits[1]) for end in self.unlimited)
         if self.gate is not None:
             self.low, self.high = min(self.low, self.rest), max(self.high, self.rest)
-
-    @cached_property
-    def unlimited(self) -> tuple[int, int]:
-        """The bounds before saturation."""
-        low, high = (self.offset + sum(addend.bounds[end] for addend in self.addends) for end in (0, 1))
-        return low >> self.shift, high >> self.shift
 
     @cached_property
     def wide_bits(self) -> int:
@@ -158,7 +159,8 @@ class Sum(Node):
 
     @property
     def operands(self) -> tuple[Node, ...]:
-        return (*(addend.node for addend in self.addends), *([self.gate] if self.gate else []))
+        nodes = [addend.node for addend in self.addends]
+        return (*nodes, self.gate) if self.gate else tuple(nodes)
 
     @property
     def copy_of(self) -> Node | None:

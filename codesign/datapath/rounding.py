@@ -15,22 +15,21 @@ def rounding_bounds(
     """
     commands = set(datapath.commands.values())
     errors: dict[Node, float] = dict.fromkeys(datapath.targets.values(), 0.5)
+    # What is fed back is the command that was really applied, and what was learned is the law's too.
+    errors |= dict.fromkeys([*commands, *datapath.learned, *datapath.fed_back, *datapath.corrections], 0.0)
 
     def size(node: Node) -> float:
         return max(map(abs, reach(node) if reach else (node.low, node.high)))
 
     def error_of_operand(node: Node) -> float:
-        # What is fed back is the command that was really applied, and what was learned is the law's too.
-        if node in commands or node in (*datapath.learned, *datapath.fed_back, *datapath.corrections):
-            return 0.0
+        while isinstance(node, Delay) and node not in errors:  # A line may be too long for recursion.
+            node = node.inputs[0]
         if node not in errors:
             errors[node] = error_of(node)
         return errors[node]
 
     def error_of(node: Node) -> float:
         """In the node's own codes."""
-        if isinstance(node, Delay):
-            return error_of_operand(node.inputs[0])
         if isinstance(node, Product):
             left, right = map(error_of_operand, node.operands)
             carried = size(node.left) * right + size(node.right) * left + left * right

@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 from myhdl import _block, _simulator
 
-from codesign.export.myhdl_support import supply_removed_names
+from codesign.gateware.myhdl_support import mend_myhdl
 from codesign.files import MARK
 from codesign.gateware.bench import MYHDL_LOCK
 
@@ -30,7 +30,7 @@ _SENSITIVITY = re.compile(r"(?:(?<=always @\()|(?<=: process \())\w+(?:, \w+)+(?
 
 def convert_block(make_block: Callable[[], Any], name: str, language: Language) -> dict[str, str]:
     """The files of a block, by name, in the order in which a compiler needs them."""
-    supply_removed_names()
+    mend_myhdl()
     with MYHDL_LOCK, tempfile.TemporaryDirectory() as folder, _without_garbage_collection():
         # MyHDL reads the source of the whole call stack for every process, and a new thread's is short.
         with ThreadPoolExecutor(1) as thread:

@@ -10,6 +10,7 @@ from myhdl import StopSimulation, _simulator, block, delay, instance
 from codesign.errors import ToolError
 from codesign.gateware.core import Core
 from codesign.gateware.inlining import inline_processes, rising_edge
+from codesign.gateware.myhdl_support import mend_myhdl
 
 #: MyHDL keeps its simulator and its converters in globals.
 MYHDL_LOCK = threading.RLock()
@@ -47,6 +48,7 @@ def run_clocks(core: Core, script: Callable[[Signals], Iterable[Edge]], *, inlin
 
         return device, clock
 
+    mend_myhdl()
     with MYHDL_LOCK:
         known = len(_simulator._signals)
         top = bench()

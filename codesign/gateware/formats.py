@@ -2,7 +2,7 @@
 
 import math
 
-from codesign.datapath.graph import Datapath, Delay, InputPort, Node, Product, Sum, Weight
+from codesign.datapath.graph import Datapath, Delay, Node, Product, Sum, Weight
 from codesign.fixed import Q
 from codesign.gateware.fixed_point import same_step
 from codesign.gateware.ports import code_format, input_spec
@@ -16,8 +16,9 @@ def node_formats(datapath: Datapath) -> dict[Node, Q]:
     for name, command in datapath.commands.items():
         formats[command] = code_format(design.actuators[name])._replace(bits=command.format.bits, signed=True)
     originals: dict[Node, Node] = {}
+    given = {*datapath.inputs, *datapath.commands.values()}
     for node in datapath.nodes:
-        if not isinstance(node, InputPort) and node not in datapath.commands.values():
+        if node not in given:
             # A delay line may be thousands long, so each delay asks only the one before it.
             is_in_line = (
                 isinstance(node, Delay) and isinstance(node.source, Delay) and node.source in originals
