@@ -12,9 +12,9 @@ from typing import Any, Literal
 
 from myhdl import _block, _simulator
 
-from codesign.gateware.myhdl_support import mend_myhdl
 from codesign.files import MARK
 from codesign.gateware.bench import MYHDL_LOCK
+from codesign.gateware.myhdl_support import mend_myhdl
 
 Language = Literal["verilog", "vhdl"]
 COMMENT = {"verilog": "//", "vhdl": "--"}

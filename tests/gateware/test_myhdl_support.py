@@ -1,10 +1,11 @@
-"""MyHDL's converter on a Python without `ast.Str`, as the tests make every Python."""
+"""MyHDL's converter with our changes. The tests make every Python one without `ast.Str`."""
 
 import ast
 
-from myhdl import Signal, always_comb, block
+from myhdl import Signal, _util, always_comb, block
 
 from codesign.export.conversion import convert_block
+from codesign.gateware.myhdl_support import mend_myhdl
 
 
 @block
@@ -21,3 +22,11 @@ def test_a_block_with_a_docstring_converts():
     verilog = convert_block(lambda: inverter(Signal(False), Signal(False)), "inverter", "verilog")
     assert "assign b = (!a);" in verilog["inverter.v"]
     assert not hasattr(ast, "Str")
+
+
+def test_a_process_has_the_tree_and_the_lines_that_myhdl_would_give_it():
+    mend_myhdl()
+    (process,) = inverter(Signal(False), Signal(False)).subs
+    trees = process.ast, _util._makeAST(process.func)
+    ours, theirs = ((ast.dump(t), t.sourcefile, t.lineoffset + t.body[0].body[-1].lineno) for t in trees)
+    assert ours == theirs

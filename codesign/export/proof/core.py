@@ -8,7 +8,7 @@ from itertools import count
 import numpy as np
 
 from codesign.errors import ToolError
-from codesign.export.proof import Finding, Property
+from codesign.export.proof import Finding, Property, obstacle
 from codesign.export.proof.netlist import Cell, Netlist
 from codesign.export.proof.run import Breach, Run, Subject, limits_of
 from codesign.export.proof.terms import Range, Terms, Word
@@ -35,9 +35,7 @@ def prove_core(core: Core, verilog: str) -> list[Finding]:
     try:
         doubts = _induction(subject)
     except (ToolError, RecursionError) as error:
-        doubts = dict.fromkeys(
-            properties, str(error) if isinstance(error, ToolError) else "its logic has a loop"
-        )
+        doubts = dict.fromkeys(properties, obstacle(error))
     findings = {each: Finding(each, "proved") for each in properties}
     findings |= {each: Finding(each, "not proved", detail) for each, detail in doubts.items()}
     with suppress(ToolError, RecursionError):
@@ -72,6 +70,9 @@ def _induction(subject: Subject) -> dict[Property, str]:
     ranges, idle, step = _ready_states(subject, base)
     # A wait of any length between updates changes only these, and leaves them in their ranges.
     restless = {cell: ranges[cell] for cell, word in idle.state.items() if word != idle.first_state[cell]}
+
+    base.forget(restless)
+    base.check_reset()
 
     def advance() -> None:
         for run in (base, step):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import cache
 
 from codesign.errors import ToolError
-from codesign.export.proof import Finding, Property
+from codesign.export.proof import Finding, Property, obstacle
 from codesign.export.proof.netlist import Cell, Logic, Netlist, range_of
 from codesign.export.proof.terms import FALSE, Terms, Word
 
@@ -20,8 +20,8 @@ def prove_same(verilog: str, fresh: str, top: str) -> Finding:
                     return Finding(Property.SAME, "failed", f"the logic of {name} differs")
                 if not impossible:
                     raise ToolError(f"the logic of {name} may differ")
-    except ToolError as error:
-        return Finding(Property.SAME, "not proved", str(error))
+    except (ToolError, RecursionError) as error:
+        return Finding(Property.SAME, "not proved", obstacle(error))
     return Finding(Property.SAME, "proved")
 
 

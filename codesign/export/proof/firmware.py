@@ -6,7 +6,7 @@ The cores, their programs and the host's settings are left free: any register ma
 from collections.abc import Iterator, Mapping, Sequence
 
 from codesign.errors import ToolError
-from codesign.export.proof import Finding, Property
+from codesign.export.proof import Finding, Property, obstacle
 from codesign.export.proof.netlist import Cell, Logic, Netlist
 from codesign.export.proof.terms import FALSE, TRUE, Range, Terms, Word
 from codesign.gateware.firmware.top import MODULE
@@ -19,12 +19,13 @@ def prove_firmware(verilog: str, limits: Sequence[Range]) -> Finding:
     """`limits` are each actuator's lowest and highest code."""
     try:
         netlist, terms = Netlist(verilog, MODULE), Terms()
+        _check_no_bypass(netlist, len(limits))
         breaches = *_beyond_limits(netlist, terms, limits), _written_unissued(netlist, terms)
         for condition, text in breaches:
             if not terms.ask(condition).impossible:
                 raise ToolError(f"the induction does not close: it may be that {text}")
-    except ToolError as error:
-        return Finding(Property.FIRMWARE, "not proved", str(error))
+    except (ToolError, RecursionError) as error:
+        return Finding(Property.FIRMWARE, "not proved", obstacle(error))
     return Finding(Property.FIRMWARE, "proved")
 
 
@@ -44,6 +45,17 @@ class _Clock:
             else:
                 self.words[cell] = self._terms.always(self._before.logic.following(cell))
         return self.words[cell]
+
+
+def _check_no_bypass(netlist: Netlist, actuators: int) -> None:
+    """Programs, tables and the host's frames all lie in memories, and reach the DACs by these alone."""
+    codes = [_register(netlist, f"loop_codes_{number + 1}") for number in range(actuators)]
+    ends = {bits[0] for name, bits in netlist.wires.items() if name.endswith(("loop_write", "loop_live"))}
+    ends.update(*(code.bits for code in codes))
+    pins = [bit for name in netlist.ports if name.startswith("dac_") for bit in netlist.wires[name]]
+    sources = netlist.behind(pins, ends)
+    if not sources.issuperset(codes) or any(cell.kind.startswith("$memrd") for cell in sources):
+        raise ToolError("its DACs do not take their codes from the limiters of this design's actuators alone")
 
 
 def _beyond_limits(netlist: Netlist, terms: Terms, limits: Sequence[Range]) -> Iterator[tuple[Word, str]]:

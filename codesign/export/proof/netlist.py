@@ -4,7 +4,7 @@ import copy
 import json
 import math
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
@@ -122,7 +122,7 @@ class Netlist:
             key: int(text, 2) if set(text) <= {*"01"} else text for key, text in values.items() if text
         }
         is_clocked = parameters.get("CLK_ENABLE", "CLK" in pins)
-        if is_clocked and (pins["CLK"] != self.wires.get("clk") or not parameters["CLK_POLARITY"]):
+        if is_clocked and (pins["CLK"] != self.wires.get("clk") or not parameters.get("CLK_POLARITY")):
             raise ToolError("a register does not take the rising edge of clk")
         outputs = (pin for pin, way in cell.get("port_directions", {}).items() if way == "output")
         return Cell(cell["type"], name, pins.get(next(outputs, ""), ()), False, pins, parameters)
@@ -152,6 +152,17 @@ class Netlist:
             for cell, first, size, place in runs
         )
         return Signal(constant(fixed), tuple(slices))
+
+    def behind(self, bits: Bits, ends: Container[int | str]) -> set[Cell]:
+        """The cells on which these bits depend in any number of clocks, up to those that drive `ends`."""
+        found: set[Cell] = set()
+        waiting = list(bits)
+        while waiting:
+            cell, _ = self._drivers.get(bit := waiting.pop(), (None, 0))
+            if cell is not None and cell not in found:
+                found.add(cell)
+                waiting += [] if bit in ends else [each for pin in cell.pins.values() for each in pin]
+        return found
 
     def pin(self, cell: Cell, name: str, signed: bool) -> Signal:
         if (name, signed) not in cell.signals:
@@ -272,8 +283,8 @@ class Logic:
                 return self._terms.unknown("", 0, 1)
             case "$memrd" if self._fetch and not cell.parameters["CLK_ENABLE"]:
                 return self._fetch(cell, self.pin(cell, "ADDR"))
-        pins = (pin for pin in "AB" if pin in cell.pins)
-        return self._operation(cell, *(self.pin(cell, p, bool(cell.parameters[f"{p}_SIGNED"])) for p in pins))
+        signs = {pin: bool(cell.parameters.get(f"{pin}_SIGNED")) for pin in "AB" if pin in cell.pins}
+        return self._operation(cell, *(self.pin(cell, *each) for each in signs.items()))
 
     def _operation(self, cell: Cell, a: Word = FALSE, b: Word = FALSE) -> Word:
         terms, is_flag = self._terms, a.fits(0, 1) and b.fits(0, 1)

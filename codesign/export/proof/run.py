@@ -102,18 +102,27 @@ class Run:
         self._in_step = True
         self.forget(ranges or {register: register.range for register in self._netlist.registers})
         self.first_state = dict(self.state)
+        #: The outputs at the last `done` or reset. A rate counts from those, whatever came between.
+        self._sent = self._outputs
 
     def forget(self, ranges: Mapping[Cell, Range]) -> None:
-        """From now on these registers are anywhere in their ranges."""
+        """From now on these registers are anywhere in their ranges, and so are the words of memories."""
         self.state |= {cell: self._unknown(cell.name, *ends) for cell, ends in ranges.items()}
         self._outputs = self._sample()[0]
+        for known in self._memories.values():
+            known.clear()
 
     def reset(self) -> None:
         """One edge with `rst`, and then as few as the protocol allows before `start`."""
         for edge in range(self._core.min_period_clocks):
             self._edge({"rst": FALSE, "start": FALSE} if edge else {"rst": TRUE})
-            for limits in self._subject.limits:
-                self._check_rests(Property.RESET, TRUE, limits)
+            self.check_reset()
+        self._sent = self._outputs
+
+    def check_reset(self) -> None:
+        """For any clock from a reset to the first `start`."""
+        for limits in self._subject.limits:
+            self._check_rests(Property.RESET, TRUE, limits)
 
     def idle(self) -> None:
         self._edge({"rst": FALSE, "start": FALSE})
@@ -126,11 +135,11 @@ class Run:
             given = port.name in codes and self.terms.wrap(constant(codes[port.name]), *cell.range)
             held[port.name] = given or self._unknown(port.name, *cell.range)
         for edge in range(1, self._core.min_period_clocks + 1):
-            before, done = self._outputs, edge == self._core.latency_clocks
+            done = edge == self._core.latency_clocks
             inputs = held if edge <= self._core.latency_clocks else {}
             self._edge({"rst": FALSE, "start": constant(int(edge == 1)), **inputs}, done=done)
             if done:
-                self._check_update(before, self.terms.differ(held["enable"], FALSE))
+                self._check_update(self.terms.differ(held["enable"], FALSE))
 
     def waveform(self) -> str:
         """A VCD file of a run whose words are all constants. Clock n rises after n periods."""
@@ -218,12 +227,12 @@ class Run:
         drives = self.terms.all_of(cause, self.terms.outside(command, limits.rest, limits.rest))
         self._check(property, drives, f"{limits.port} is not at its rest of {limits.rest}", command)
 
-    def _check_update(self, before: Mapping[str, Word], enable: Word) -> None:
-        terms, outputs = self.terms, self._outputs
+    def _check_update(self, enable: Word) -> None:
+        terms, before, outputs = self.terms, self._sent, self._outputs
         fault = terms.any_of(outputs["fault"], terms.differ(outputs["fault_cause"], FALSE))
         lapses = terms.all_of(self._tripped, enable, terms.no(outputs["fault"]))
         self._check(Property.FAULT, lapses, "fault falls while enable is high")
-        self._tripped = fault
+        self._tripped, self._sent = fault, outputs
         for limits in self._subject.limits:
             self._check_rests(Property.ENABLE, terms.no(enable), limits)
             self._check_rests(Property.FAULT, fault, limits)

@@ -105,6 +105,22 @@ def test_a_broken_core_fails_that_property_alone(tools, name, old, new, broken):
     assert [each[:2] for each in findings if each.outcome != "proved"] == [(broken, "failed")]
 
 
+_LATE = "reg [15:0] q; always @(posedge clk) q <= rst ? {rest} : command_u; assign u_u = q;"
+_TIRED = (
+    "reg [7:0] n; always @(posedge clk) n <= rst ? 0 : n + (n < 255); assign u_u = n < 255 ? command_u : 0;"
+)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("output", "broken"), [(_LATE, Property.RATE), (_TIRED, Property.RESET)])
+def test_a_change_away_from_done_hides_no_other_fault(tools, monkeypatch, output, broken):
+    monkeypatch.setattr("codesign.export.proof.core._failures", lambda *_: ())
+    core, verilog = exported("rate")
+    output = output.format(rest=core.model.design.actuators["u"].neutral_code)
+    findings = prove_core(core, edited(edited(verilog, r"\b102\b", "103"), "assign u_u = .*", output))
+    assert {Property.HOLD, broken} <= {each.property for each in findings if each.outcome == "not proved"}
+
+
 @pytest.mark.slow
 def test_a_fault_too_late_for_the_search_is_not_proved(tools, monkeypatch):
     monkeypatch.setattr("codesign.export.proof.core._SEARCH_CLOCKS", 0)
@@ -138,6 +154,7 @@ def test_nothing_is_proved_of_text_that_is_not_understood(tools, old, new, reaso
         ("ring", "endmodule", "wire [18:0] spare = command_u0; endmodule", "proved", ""),
         ("limited", r"( w_V2 = -?\d+'sd\d+)", r"\1 + 1", "failed", "differs"),
         ("limited", r"<= 55109\b", "<= 55110", "failed", "guard_near_V"),
+        ("limited", "assign done = done_q;", "assign done = done_q && !done;", "not proved", "loop"),
     ],
 )
 def test_an_edit_passes_only_if_it_changes_nothing(tools, name, old, new, outcome, detail):
@@ -201,6 +218,8 @@ def test_a_project_is_held_to_the_designs_limits(tools):
     verilog = (ROOT / "quartus" / "ngrc_firmware.v").read_text()
     eager = edited(verilog, r"if \(\w+loop_issue\)(?= begin\s+\w+waiting)", "if (1)")
     assert "before any has been limited" in prove_firmware(eager, [(0, 65535)]).detail
+    bypassed = edited(verilog, r"(?<=shifter <= )\w+loop_codes_1", "firmware0_sequencer0_source0_wanted")
+    assert "from the limiters" in prove_firmware(bypassed, [(0, 65535)]).detail
 
 
 def test_a_missing_tool_comes_with_its_remedy(monkeypatch):
