@@ -7,10 +7,10 @@ from codesign.api.arguments import check_arguments
 from codesign.design import Design
 from codesign.errors import printable
 from codesign.export.hdl import core_files
-from codesign.gateware.myhdl_support import mend_myhdl
 from codesign.files import save_files
 from codesign.gateware import core as gateware
 from codesign.gateware.core import Core
+from codesign.gateware.myhdl_support import mend_myhdl
 from codesign.law import Model
 from codesign.study.hardware import check_stable, tried_on
 

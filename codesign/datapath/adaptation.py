@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from codesign.datapath.builder import Builder
-from codesign.datapath.graph import Addend, Datapath, Delay, Node, Product, Sum, Weight, Within
+from codesign.datapath.graph import Addend, Condition, Datapath, Delay, Node, Product, Sum, Weight, Within
 from codesign.datapath.rates import LEAK_SHIFT
 from codesign.fixed import Q
 from codesign.law import Model
@@ -34,9 +34,7 @@ def learned_offset(builder: Builder, trained: Weight, bound: float, word_bits: i
     return offset, builder.add(weight)
 
 
-def may_learn(
-    builder: Builder, conditions: Sequence[tuple[Node, int, int]], freeze: Node, updates: int
-) -> Node:
+def may_learn(builder: Builder, conditions: Sequence[Condition], freeze: Node, updates: int) -> Node:
     """1 once the conditions have held for `updates` in a row, unless frozen."""
     clean = Within(
         name="c_clean", meaning="control is on, and nothing saturates", conditions=tuple(conditions)

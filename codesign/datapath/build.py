@@ -15,6 +15,7 @@ from codesign.datapath.factoring import Factoring
 from codesign.datapath.features import Features, spelt
 from codesign.datapath.graph import (
     Addend,
+    Condition,
     Datapath,
     Delay,
     InputPort,
@@ -282,7 +283,7 @@ class _Assembly:
             return self.guard.watch_in_lock(readings, self.lock.unlocked)
         return self.guard.watch(readings, self.true_targets, commands)
 
-    def _free(self, actuators: dict[str, _Actuator]) -> list[tuple[Node, int, int]]:
+    def _free(self, actuators: dict[str, _Actuator]) -> list[Condition]:
         """The conditions that each command is not at a limit."""
         commands = {name: self.limiter.unless_held(name, each.command) for name, each in actuators.items()}
         return [(node, self.codes[n].low + 1, self.codes[n].high - 1) for n, node in commands.items()]

@@ -2,10 +2,10 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
-from typing import TypeVar
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar, TypeVar
 
-from codesign.datapath.graph import Addend, Delay, Node, Sum
+from codesign.datapath.graph import Addend, Condition, Delay, Node, Sum, Within
 from codesign.design.core import CoreSettings
 from codesign.errors import InputError
 
@@ -78,9 +78,42 @@ class Builder:
         return node
 
 
+class NodeGroup:
+    """The nodes of one job. Their names begin with `PREFIX`, and their limits are part of the law."""
+
+    PREFIX: ClassVar[str]
+    _builder: Builder
+
+    def _register(self, name: str, meaning: str, low: int, high: int, **fields: Any) -> Delay:
+        return self._builder.add(
+            Delay(name=self.PREFIX + name, meaning=meaning, low=low, high=high, **fields)
+        )
+
+    def _sum(self, name: str, meaning: str, parts: Iterable[Node | Addend], **fields: Any) -> Sum:
+        addends = tuple(part if isinstance(part, Addend) else Addend(part) for part in parts)
+        node = Sum(name=self.PREFIX + name, meaning=meaning, addends=addends, clips=True, **fields)
+        return self._builder.add(node)
+
+    def _within(self, name: str, meaning: str, *conditions: Condition) -> Within:
+        return self._builder.add(Within(name=self.PREFIX + name, meaning=meaning, conditions=conditions))
+
+    def _next(
+        self, register: Delay, parts: Iterable[Node | Addend], enable: Node | None = None, **fields: Any
+    ) -> None:
+        """The register takes this sum, within its own range."""
+        name, limits = f"n_{register.name.removeprefix(self.PREFIX)}", (register.low, register.high)
+        register.source = self._sum(name, f"next {register.name}", parts, limits=limits, **fields)
+        register.enable = enable
+
+
+def in_units_of(node: Node) -> dict:
+    """The fields that give another node's codes the same values."""
+    return {"fraction": node.fraction, "scale": node.scale, "zero": node.zero}
+
+
 def described_as(node: Node) -> dict:
     """The fields that make another node stand for the same quantity."""
-    return {"meaning": node.meaning, "fraction": node.fraction, "scale": node.scale, "zero": node.zero}
+    return {"meaning": node.meaning, **in_units_of(node)}
 
 
 def _in_ascii(character: str) -> str:

@@ -1,14 +1,14 @@
 """A law's `Constraints` in fixed point, with the actuators' rates and levels. Without any it adds nothing."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
-from codesign.datapath.builder import Builder
+from codesign.datapath.builder import Builder, NodeGroup, in_units_of
 from codesign.datapath.features import Features
-from codesign.datapath.graph import Addend, Delay, Node, Product, Sum, Within
+from codesign.datapath.graph import Addend, Delay, Node, Product, Sum
 from codesign.datapath.weights import Coefficient, make_weights, weighted
 from codesign.design import Name, Term
 from codesign.fixed import Q, finest_fraction
@@ -23,8 +23,10 @@ _UNLIMITED = 1 << 28
 _FINEST, _SPREAD = 24, 12
 
 
-class Limiter:
+class Limiter(NodeGroup):
     """Give the law its `targets`, put each command `within` its window and `in_levels`, and `close`."""
+
+    PREFIX = "l_"
 
     def __init__(self, builder: Builder, law: Law) -> None:
         self._builder, self._law, self._design, self._own = builder, law, law.design, law.constraints
@@ -56,7 +58,7 @@ class Limiter:
             fields: dict[str, Any] = {"limits": (register.low, register.high)}
             moved = self._sum(f"moved_{name}", f"{name} under control", addends, gate=active, **fields)
             start = self._sum(f"start_{name}", f"{name} at rest", [Addend(reading, finer)], gate=resting)
-            register.source = self._sum(f"n_{name}", f"next {name}", map(Addend, (moved, start)), **fields)
+            register.source = self._sum(f"n_{name}", f"next {name}", [moved, start], **fields)
 
     def narrows(self, name: str) -> bool:
         return bool(command_rate(self._law, name) or self._barriers_on(name))
@@ -64,7 +66,7 @@ class Limiter:
     def within(self, name: str, wanted: Node, applied: Node, features: Features, fields: dict) -> Sum:
         """`wanted` is within the fixed limits, `applied` stands for the command, and `fields` describe it."""
         builder, rest = self._builder, command_codes(self._law, name).rest
-        last = builder.delayed(self._sum(f"applied_{name}", f"command of {name}", [Addend(applied)]), 1, rest)
+        last = builder.delayed(self._sum(f"applied_{name}", f"command of {name}", [applied]), 1, rest)
         change = [Addend(wanted), Addend(last, sign=-1)]
         for sensor, barrier in self._barriers_on(name).items():
             steady, ends = self._window(name, sensor, barrier, features)
@@ -81,21 +83,19 @@ class Limiter:
 
     def at_rate(self, name: str, wanted: Sum, active: Node) -> Sum:
         """For the DAC's code behind a curve, where one step of the law's may be several."""
-        actuator, (low, high) = self._design.actuators[name], self._design.actuators[name].code_limits
+        rest, (low, high) = (
+            self._design.actuators[name].neutral_code,
+            self._design.actuators[name].code_limits,
+        )
         if (rate := rate_limit(codes_an_update(self._law, name), high - low)) is None:
             return wanted
-        last = Delay(name=f"l_dac_{name}", low=low, high=high, initial=actuator.neutral_code)
-        last.meaning, parts = (
-            f"last DAC code of {name}",
-            [Addend(wanted), Addend(self._builder.add(last), sign=-1)],
-        )
+        last = self._register(f"dac_{name}", f"last DAC code of {name}", low, high, initial=rest)
+        parts = Addend(wanted), Addend(last, sign=-1)
         fields: dict[str, Any] = {"limits": (-rate.codes, rate.codes)}
         fields["gate"] = self._once_in(f"dac_{name}", rate.every)
         step = self._sum(f"dac_step_{name}", f"the change in the DAC code of {name}", parts, **fields)
-        fields = {"limits": (low, high), "gate": active, "rest": actuator.neutral_code, **_like(wanted)}
-        last.source = command = self._sum(
-            f"rated_{name}", wanted.meaning, map(Addend, (last, step)), **fields
-        )
+        fields = {"limits": (low, high), "gate": active, "rest": rest, **in_units_of(wanted)}
+        last.source = command = self._sum(f"rated_{name}", wanted.meaning, [last, step], **fields)
         self.registers.append(last)
         return command
 
@@ -104,21 +104,15 @@ class Limiter:
         if name not in self.held:
             return command
         free = self._within(f"free_{name}", f"{name} is as wanted", (self.held[name], 0, 0))
-        return self._sum(
-            f"unheld_{name}", f"{name} if it is free", [Addend(command)], gate=free, rest=command.low
-        )
+        return self._sum(f"unheld_{name}", f"{name} if it is free", [command], gate=free, rest=command.low)
 
     def in_levels(self, name: str, wanted: Sum, active: Node, resting: Node) -> Sum:
         """The level nearest to the `wanted` code and what is owed, so that their means are the same."""
         builder, actuator = self._builder, self._design.actuators[name]
-        codes, dwell, rest = (
-            actuator.level_codes,
-            dwell_updates(self._design, actuator),
-            actuator.neutral_code,
-        )
-        shift = (dwell - 1).bit_length()
+        codes, dwell = actuator.level_codes, dwell_updates(self._design, actuator)
+        rest, shift = actuator.neutral_code, (dwell - 1).bit_length()
         most = max(high - low for low, high in pairwise(codes)) << shift
-        owed = builder.add(Delay(name=f"l_owed_{name}", meaning=f"what {name} is owed", low=-most, high=most))
+        owed = self._register(f"owed_{name}", f"what {name} is owed", -most, most)
         aim = self._sum(f"aim_{name}", f"{name} with what is owed", [Addend(wanted), Addend(owed, -shift)])
         addends, offset = [], codes[0]
         for number, (low, high) in enumerate(pairwise(codes), 1):
@@ -126,11 +120,12 @@ class Limiter:
             flag = self._within(f"above{number}_{name}", meaning, above)
             addends.append(Addend(self._sum(f"up{number}_{name}", meaning, [], offset=high - low, gate=flag)))
         if dwell > 1:
-            last = Delay(name=f"l_last_{name}", meaning=f"last level of {name}", initial=rest)
-            last.low, last.high = actuator.code_limits
-            wait = Delay(name=f"l_wait_{name}", meaning=f"updates until {name} may switch", high=dwell - 1)
-            may = self._within(f"may_{name}", f"{name} may switch", (builder.add(wait), 0, 0))
-            parts = [*addends, Addend(builder.add(last), sign=-1)]
+            wait = self._register(f"wait_{name}", f"updates until {name} may switch", 0, dwell - 1)
+            may = self._within(f"may_{name}", f"{name} may switch", (wait, 0, 0))
+            last = self._register(
+                f"last_{name}", f"last level of {name}", *actuator.code_limits, initial=rest
+            )
+            parts = [*addends, Addend(last, sign=-1)]
             switch = self._sum(f"switch_{name}", f"the change in {name}", parts, offset=offset, gate=may)
             addends, offset = [Addend(last), Addend(switch)], 0
         level = Sum(
@@ -142,36 +137,34 @@ class Limiter:
             clips=True,
             gate=active,
             rest=rest,
-            **_like(wanted),
+            **in_units_of(wanted),
         )
-        parts = [Addend(owed), Addend(wanted), Addend(builder.add(level), sign=-1)]
-        owed.source = self._sum(f"n_owed_{name}", f"next {owed.name}", parts, limits=(-most, most))
+        self._next(owed, [owed, wanted, Addend(builder.add(level), sign=-1)])
         owed.clear = resting
         self.registers += [owed, last] if dwell > 1 else [owed]
         if dwell > 1:
             last.source, parts = level, [Addend(level), Addend(last, sign=-1)]
             moved = self._sum(f"moved_{name}", f"how far {name} has switched", parts)
             stays = self._within(f"stays_{name}", f"{name} has not switched", (moved, 0, 0))
-            fields = {"offset": -1, "limits": (0, wait.high), "gate": stays, "rest": wait.high}
-            wait.source = self._sum(f"n_wait_{name}", f"next {wait.name}", [Addend(wait)], **fields)
+            self._next(wait, [wait], offset=-1, gate=stays, rest=wait.high)
         return level
 
     def _clamped(self, name: str, word: Node) -> Node:
         bounds = self._own.bounds(name, self._design.sensors[name])
         ends = sorted(round(min(max((end - word.zero) / word.step, word.low), word.high)) for end in bounds)
         meaning = f"target of {name}, within its limits"
-        return self._sum(f"clamped_{name}", meaning, [Addend(word)], limits=tuple(ends), **_like(word))
+        return self._sum(f"clamped_{name}", meaning, [word], limits=tuple(ends), **in_units_of(word))
 
     def _governor(self, index: int, name: str, target: Node, port: Node) -> Node:
         builder, own, word = self._builder, self._own.governor, Q(self._builder.word_bits)
         assert own is not None
         finer, bits = max(_GOVERNOR_BITS - word.bits, 0), self._design.sensors[name].bits
-        fields: dict[str, Any] = {"limits": (word.lowest, word.highest), **_like(target)}
+        fields: dict[str, Any] = {"limits": (word.lowest, word.highest), **in_units_of(target)}
         centred = [Addend(port, word.bits - bits)]
         reading = self._sum(f"reading_{name}", name, centred, offset=word.lowest, **fields)
         register = Delay(name=f"l_g_{name}", low=word.lowest << finer, high=word.highest << finer)
         register.meaning, register.fraction = f"governed target of {name}", target.fraction + finer
-        moves = [self._sum(f"first_{name}", f"first reading of {name}", [Addend(reading)], gate=self._first)]
+        moves = [self._sum(f"first_{name}", f"first reading of {name}", [reading], gate=self._first)]
         if most := math.ceil(min(own.smooth[index] / abs(target.step), word.highest)):
             parts = Addend(target), Addend(builder.delayed(target), sign=-1)
             limits = {"limits": (-most, most), "gate": self._started}
@@ -238,16 +231,13 @@ class Limiter:
         else:
             newest, older = (features.feature(Term((Name(channel, 1 + age),))) for age in (0, lag))
         name = f"{channel}_{lag}_{shift}"
-        total = Delay(name=f"l_total_{name}", low=newest.low << shift, high=newest.high + 1 << shift)
-        total.meaning = f"{2**shift} times the recent mean of {channel}"
-        mean = self._sum(
-            f"mean_{name}", f"mean of {channel}", [Addend(self._builder.add(total))], shift=shift
-        )
-        first = self._sum(f"first_{name}", f"first sample of {channel}", [Addend(newest)], gate=self._first)
+        meaning = f"{2**shift} times the recent mean of {channel}"
+        total = self._register(f"total_{name}", meaning, newest.low << shift, newest.high + 1 << shift)
+        mean = self._sum(f"mean_{name}", f"mean of {channel}", [total], shift=shift)
+        first = self._sum(f"first_{name}", f"first sample of {channel}", [newest], gate=self._first)
         parts = [Addend(older), Addend(mean, sign=-1)]
         change = self._sum(f"change_{name}", f"change in {total.name}", parts, gate=self._started)
-        parts, limits = [Addend(total), Addend(change), Addend(first, shift)], (total.low, total.high)
-        total.source = self._sum(f"n_total_{name}", f"next {total.name}", parts, limits=limits)
+        self._next(total, [total, change, Addend(first, shift)])
         self.registers.append(total)
         word, parts = Q(self._builder.word_bits), [Addend(newest), Addend(mean, sign=-1)]
         fields = {"shift": 1, "limits": (word.lowest, word.highest), "gate": self._started}
@@ -258,31 +248,17 @@ class Limiter:
     def _once_in(self, name: str, updates: int) -> Node | None:
         if updates == 1:
             return None
-        count = Delay(name=f"l_count_{name}", meaning=f"updates until {name} may change", high=updates - 1)
-        waits = self._within(
-            f"waits_{name}", f"{name} may not change", (self._builder.add(count), 1, count.high)
-        )
-        fields = {"offset": -1, "limits": (0, count.high), "gate": waits, "rest": count.high}
-        count.source = self._sum(f"n_count_{name}", f"next {count.name}", [Addend(count)], **fields)
+        count = self._register(f"count_{name}", f"updates until {name} may change", 0, updates - 1)
+        waits = self._within(f"waits_{name}", f"{name} may not change", (count, 1, count.high))
+        self._next(count, [count], offset=-1, gate=waits, rest=count.high)
         return self._within(f"turn_{name}", f"{name} may change", (count, 0, 0))
 
     @cached_property
     def _started(self) -> Node:
-        flag = self._builder.add(Delay(name="l_started", meaning="0 in the first update", high=1))
-        flag.source = self._sum("n_started", "next l_started", [Addend(flag)], offset=1, limits=(0, 1))
+        flag = self._register("started", "0 in the first update", 0, 1)
+        self._next(flag, [flag], offset=1)
         return self._within("later", "0 in the first update", (flag, 1, 1))
 
     @cached_property
     def _first(self) -> Node:
         return self._within("first", "1 in the first update", (self._started, 0, 0))
-
-    def _sum(self, name: str, meaning: str, addends: Iterable[Addend], **fields: Any) -> Sum:
-        node = Sum(name=f"l_{name}", meaning=meaning, addends=tuple(addends), clips=True, **fields)
-        return self._builder.add(node)
-
-    def _within(self, name: str, meaning: str, *conditions: tuple[Node, int, int]) -> Within:
-        return self._builder.add(Within(name=f"l_{name}", meaning=meaning, conditions=conditions))
-
-
-def _like(word: Node) -> dict[str, Any]:
-    return {"fraction": word.fraction, "scale": word.scale, "zero": word.zero}

@@ -1,8 +1,10 @@
-"""A command's terms, regrouped so that little waits for the new sample. It never takes more products.
+"""A command's terms, regrouped so that little waits for the new sample.
 
 w (V1[1]**2 D)  becomes  (w V1[1]**2) D,  whose coefficient is made between updates;
 w (V1 V2**2)    becomes  (w V1) V2**2,    whose two parts are made at once;
 a D + b D       becomes  (a + b) D,       where a and b are known beforehand.
+
+It takes no more products, unless learning or a state reads the whole feature too.
 """
 
 from collections import Counter, defaultdict

@@ -189,11 +189,15 @@ class Sum(Node):
         return is_port and self.offset in (0, -(port.high + 1 << shift) // 2)
 
 
+#: That a node's code is from the first number to the second.
+Condition = tuple[Node, int, int]
+
+
 @dataclass(eq=False, kw_only=True)
 class Within(Node):
-    """1 if every (node, lowest, highest) holds, and else 0."""
+    """1 if every condition holds, and else 0."""
 
-    conditions: tuple[tuple[Node, int, int], ...] = field(repr=False)
+    conditions: tuple[Condition, ...] = field(repr=False)
     high: int = 1
 
     @property

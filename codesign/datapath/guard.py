@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from codesign.datapath.builder import Builder
-from codesign.datapath.graph import Addend, Delay, Node, Sum, Within
+from codesign.datapath.graph import Addend, Condition, Delay, Node, Sum, Within
 from codesign.datapath.guard_limits import (
     PERSISTENCE,
     AnswerLimits,
@@ -86,8 +86,8 @@ def fault_bits(sensors: int) -> int:
 class _Push(NamedTuple):
     """The conditions that a command is short of half a push, and short of a full one."""
 
-    easy: tuple[Node, int, int]
-    free: tuple[Node, int, int]
+    easy: Condition
+    free: Condition
 
 
 class Guard:
@@ -174,7 +174,7 @@ class _Nodes(NamedTuple):
             Sum(**self._words(name, meaning), addends=tuple(addends), clips=True, **fields)
         )
 
-    def within(self, name: str, meaning: str, *conditions: tuple[Node, int, int]) -> Within:
+    def within(self, name: str, meaning: str, *conditions: Condition) -> Within:
         return self.builder.add(Within(**self._words(name, meaning), conditions=conditions))
 
     def accumulate(self, register: Delay, *addends: Addend, **fields: Any) -> Sum:

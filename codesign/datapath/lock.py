@@ -7,16 +7,14 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from codesign.datapath.builder import Builder
-from codesign.datapath.graph import Addend, Delay, Node, Sum, Within
+from codesign.datapath.builder import Builder, NodeGroup, in_units_of
+from codesign.datapath.graph import Addend, Condition, Delay, Node, Sum
 from codesign.design.lock import LockSettings
 from codesign.law.law import Law
 from codesign.law.lock import CENTRING_BITS, GENTLE_BITS, GRACE, MEAN_BITS, WIDENING, Lock, wait_in
 
 #: A DAC's bits and a position's fraction bits together. Twice the span, either way, then fits 32 bits.
 _POSITION_BITS = 28
-
-Condition = tuple[Node, int, int]
 
 
 def _on(flag: Node) -> Condition:
@@ -27,8 +25,10 @@ def _off(flag: Node) -> Condition:
     return flag, 0, 0
 
 
-class Locker:
+class Locker(NodeGroup):
     """After `begin`, a command is the sum of what is `wanted` and `parked`. Then `govern` and `close`."""
+
+    PREFIX = "lock_"
 
     def __init__(self, builder: Builder, law: Law, lock: Lock, settings: LockSettings) -> None:
         self._builder, self._law, self._lock, self._settings = builder, law, lock, settings
@@ -170,7 +170,7 @@ class Locker:
         """1 while the command is above a model of its actuator."""
         held, bits = self._held[self.swept], self._lock.lag_bits
         low, high = (end << held.fraction for end in self._actuators[self.swept].code_limits)
-        word = {"initial": held.initial, "fraction": held.fraction, "scale": held.scale, "zero": held.zero}
+        word = {"initial": held.initial, **in_units_of(held)}
         place = self._register("place", f"where {self.swept} has got to", low, high, **word)
         parts = [Addend(applied, held.fraction), Addend(place, sign=-1)]
         lead = self._sum("lead", "how far the command is above that", parts)
@@ -245,22 +245,3 @@ class Locker:
     def _distance(self, value: float) -> int:
         actuator = self._actuators[self.swept]
         return round(min(value, actuator.span) / abs(actuator.step) * 2 ** self._fractions[self.swept])
-
-    def _register(self, name: str, meaning: str, low: int, high: int, **fields: Any) -> Delay:
-        return self._builder.add(Delay(name=f"lock_{name}", meaning=meaning, low=low, high=high, **fields))
-
-    def _next(
-        self, register: Delay, parts: Sequence[Node | Addend], enable: Node | None = None, **fields: Any
-    ) -> None:
-        name, limits = f"n_{register.name.removeprefix('lock_')}", (register.low, register.high)
-        register.source = self._sum(name, f"next {register.name}", parts, limits=limits, **fields)
-        register.enable = enable
-
-    def _sum(self, name: str, meaning: str, parts: Sequence[Node | Addend], **fields: Any) -> Sum:
-        addends = tuple(part if isinstance(part, Addend) else Addend(part) for part in parts)
-        return self._builder.add(
-            Sum(name=f"lock_{name}", meaning=meaning, addends=addends, clips=True, **fields)
-        )
-
-    def _within(self, name: str, meaning: str, *conditions: Condition) -> Within:
-        return self._builder.add(Within(name=f"lock_{name}", meaning=meaning, conditions=conditions))

@@ -7,8 +7,8 @@ in RAM. A correction is ready before `start`, and enters the sum that takes the 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from codesign.datapath.builder import Builder, described_as
-from codesign.datapath.graph import Addend, Delay, Node, Product, Sum, Within
+from codesign.datapath.builder import Builder, NodeGroup, in_units_of
+from codesign.datapath.graph import Addend, Condition, Delay, Node, Product, Sum
 from codesign.datapath.weights import Coefficient, make_weights, weighted
 from codesign.fixed import finest_fraction, signed_bits
 from codesign.law.repetition import FADE_BITS, SAME_CODES, STRAIN, STRAINED, Repetition
@@ -17,18 +17,18 @@ from codesign.law.repetition import FADE_BITS, SAME_CODES, STRAIN, STRAINED, Rep
 _FINER = 4
 
 
-class Memory:
+class Memory(NodeGroup):
     """Give the law the `corrected` targets, and then `close` the loop."""
+
+    PREFIX = "r_"
 
     def __init__(self, builder: Builder, repetition: Repetition, ports: Mapping[str, Node]) -> None:
         self._builder, self._settings, self._ports = builder, repetition, ports
         full = 1 << FADE_BITS
         most = max([repetition.wait + full, *repetition.halved_at])
-        self._repeated = self._counter("repeated", "updates for which the targets have repeated", most)
+        self._repeated = self._register("repeated", "updates for which the targets have repeated", 0, most)
         fields: dict[str, Any] = {"offset": -repetition.wait, "limits": (0, full), "fraction": FADE_BITS}
-        fade = self._sum(
-            "fade", "the share of the correction that is played", [Addend(self._repeated)], **fields
-        )
+        fade = self._sum("fade", "the share of the correction that is played", [self._repeated], **fields)
         self._entering: dict[str, Delay] = {}
         self.played: dict[str, Node] = {}
         self._bounds: dict[str, int] = {}
@@ -37,9 +37,8 @@ class Memory:
             bound = self._bounds[name] = max(round(min(limit / abs(port.step), port.high)), 1)
             finer = min(builder.word_bits - signed_bits(-bound, bound), _FINER)
             word: dict[str, Any] = {"fraction": port.fraction + finer, "scale": port.scale}
-            first = Delay(name=f"r_memory_{name}", low=-bound << finer, high=bound << finer, **word)
-            first.meaning = f"what was learned for {name}"
-            self._entering[name] = builder.add(first)
+            ends, meaning = (-bound << finer, bound << finer), f"what was learned for {name}"
+            first = self._entering[name] = self._register(f"memory_{name}", meaning, *ends, **word)
             oldest = builder.delayed(first, repetition.period - repetition.lead - 1)
             played = Product(name=f"r_played_{name}", left=oldest, right=fade, shift=FADE_BITS, **word)
             played.meaning, self.played[name] = f"correction of {name}", builder.add(played)
@@ -48,7 +47,7 @@ class Memory:
                 f"corrected target of {name}",
                 [Addend(port, finer), Addend(played)],
                 **{"offset": (1 << finer) >> 1, "shift": finer, "limits": (port.low, port.high)},
-                **{key: value for key, value in described_as(port).items() if key != "meaning"},
+                **in_units_of(port),
             )
 
     def close(
@@ -56,7 +55,7 @@ class Memory:
         readings: Mapping[str, Node],
         targets: Mapping[str, Node],
         lookahead: int,
-        unsaturated: Sequence[tuple[Node, int, int]],
+        unsaturated: Sequence[Condition],
         resting: Node,
     ) -> None:
         """From the words of the controlled variables and their true targets, and a test of each command."""
@@ -92,27 +91,24 @@ class Memory:
                 for name, target in targets.items()
             ]
 
-        still = self._counter("still", "updates for which the targets have stood still", period)
+        still = self._register("still", "updates for which the targets have stood still", 0, period)
         self._count(still, self._within("stand", "the targets stand", *((c, 0, 0) for c in changes(1))))
-        age = self._counter("age", "updates under control, up to a period", period)
+        age = self._register("age", "updates under control, up to a period", 0, period)
         self._count(age, None)
         same = [(change, -SAME_CODES, SAME_CODES) for change in changes(period)]
         conditions = *same, (still, 0, period - 1), (age, period, period)
         self._count(self._repeated, self._within("repeat", "the targets repeat", *conditions))
         age.clear = self._repeated.clear = resting
 
-    def _is_unstrained(self, unsaturated: Sequence[tuple[Node, int, int]], resting: Node) -> Node:
+    def _is_unstrained(self, unsaturated: Sequence[Condition], resting: Node) -> Node:
         """Of a heater and a cooler one is always at a limit, so a free command for each variable will do."""
         flags = [self._within(f"free_{test[0].name}", "it is not at a limit", test) for test in unsaturated]
         free = flags[0]
         if len(flags) > 1:
-            count = self._sum("free", "the commands that are not at a limit", list(map(Addend, flags)))
+            count = self._sum("free", "the commands that are not at a limit", flags)
             free = self._within("enough", "enough commands are free", (count, len(self._ports), len(flags)))
-        strain = self._counter("strain", "recent saturation", self._settings.most_strain)
-        addends = [Addend(strain), Addend(free, STRAIN.bit_length(), -1)]
-        strain.source = self._sum(
-            "n_strain", "next r_strain", addends, offset=STRAIN, limits=(0, strain.high)
-        )
+        strain = self._register("strain", "recent saturation", 0, self._settings.most_strain)
+        self._next(strain, [strain, Addend(free, STRAIN.bit_length(), -1)], offset=STRAIN)
         strain.clear = resting
         return self._within("learns", "errors are learned from", (strain, 0, STRAINED - 1))
 
@@ -125,13 +121,9 @@ class Memory:
             for error, weight in zip(errors, weights, strict=True)
         ]
         addends, fraction = self._filter(f"learning_{name}", taps)
-        fields = {
-            "offset": (1 << fraction) >> 1,
-            "shift": fraction,
-            "limits": (2 * first.low, 2 * first.high),
-        }
-        word = {"fraction": first.fraction, "scale": first.scale}
-        return self._sum(f"step_{name}", f"step in the correction of {name}", addends, **fields, **word)
+        fields = {"offset": (1 << fraction) >> 1, "shift": fraction, **in_units_of(first)}
+        meaning, limits = f"step in the correction of {name}", (2 * first.low, 2 * first.high)
+        return self._sum(f"step_{name}", meaning, addends, limits=limits, **fields)
 
     def _learned(self, name: str, step: Sum, early: Sequence[Node]) -> Sum:
         """The gain is its last value, and each half that it has not yet lost."""
@@ -139,11 +131,11 @@ class Memory:
         lags = enumerate(settings.smoothing, settings.lead - settings.half)
         taps = [(self._builder.delayed(self.played[name], lag), weight) for lag, weight in lags]
         addends, fraction = self._filter(f"smoothing_{name}", taps)
-        word = {"fraction": first.fraction, "scale": first.scale}
+        word = in_units_of(first)
         addends.append(Addend(step, fraction - len(early), -1))
         for number, flag in enumerate(early, 1):
             meaning = f"the step of {name}, until halving {number}"
-            kept = self._sum(f"step{number}_{name}", meaning, [Addend(step)], gate=flag, **word)
+            kept = self._sum(f"step{number}_{name}", meaning, [step], gate=flag, **word)
             addends.append(Addend(kept, fraction - number, -1))
         fields = {"offset": (1 << fraction) >> 1, "shift": fraction, "limits": (first.low, first.high)}
         return self._sum(f"learned_{name}", f"correction of {name} to come", addends, **fields, **word)
@@ -159,17 +151,7 @@ class Memory:
         weights = make_weights(builder, coefficients, fraction, builder.weight_bits, loadable=False)
         return weighted(builder, weights, [operand for operand, _ in taps], fraction), fraction
 
-    def _counter(self, name: str, meaning: str, most: int) -> Delay:
-        return self._builder.add(Delay(name=f"r_{name}", meaning=meaning, high=most))
-
     def _count(self, counter: Delay, gate: Node | None) -> None:
         """Up to its most, and back to zero without the `gate`."""
         name, fields = f"n_{counter.name}", {"offset": 1, "limits": (0, counter.high), "gate": gate}
-        counter.source = self._sum(name, f"next {counter.name}", [Addend(counter)], **fields)
-
-    def _sum(self, name: str, meaning: str, addends: Sequence[Addend], **fields: Any) -> Sum:
-        node = Sum(name=f"r_{name}", meaning=meaning, addends=tuple(addends), clips=True, **fields)
-        return self._builder.add(node)
-
-    def _within(self, name: str, meaning: str, *conditions: tuple[Node, int, int]) -> Within:
-        return self._builder.add(Within(name=f"r_{name}", meaning=meaning, conditions=conditions))
+        counter.source = self._sum(name, f"next {counter.name}", [counter], **fields)

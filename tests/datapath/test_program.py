@@ -1,5 +1,7 @@
 """The fixed-point datapath against the exact law, and against fxpmath."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from fxpmath import Fxp
@@ -8,11 +10,13 @@ from codesign.datapath import build_datapath
 from codesign.datapath.graph import Delay, Product, Sum, Weight
 from codesign.datapath.program import Program
 from codesign.datapath.rounding import rounding_bounds
+from codesign.design import Name, Term
 from codesign.errors import InputError
 from codesign.export.stimuli import synthetic_inputs
 from codesign.gateware.core import build_core
 from tests.random_models import exact_commands, inputs_like_training, random_model
 from tests.support import reference_model
+from tests.tuned_models import random_tuned_model
 
 #: More updates than any lag or horizon here reaches back.
 FILLED = 12
@@ -51,6 +55,14 @@ def test_the_reference_bound_is_tight_enough_to_catch_a_wrong_weight():
     assert bound / 5 < errors.max() <= bound
     next(node for node in datapath.nodes if node.name == "w_V2").code += 50
     assert rounding_errors(datapath, inputs)[0].max() > bound
+
+
+def test_the_bound_is_the_same_for_a_sample_of_any_age():
+    model = random_tuned_model(1)
+    sensor, column = next(iter(model.design.sensors)), model.tuned.columns[Term((Name("mean", 3),))]
+    laws = (model.tuned.on(model.design, [(Term((Name(sensor, lag),)), column)]) for lag in (100, 500))
+    near, far = (replace(model, tuned=law) for law in laws)
+    assert rounding_bounds(build_datapath(far)) == rounding_bounds(build_datapath(near))
 
 
 def fxp(code, word, fraction=None):
