@@ -12,7 +12,7 @@ from codesign.design.expression import DELAY, Call, Expression, Name, evaluate, 
 from codesign.errors import InputError
 from codesign.linear.rational import Rational
 from codesign.linear.realisation import MAX_ORDER, Block, Path, Port
-from codesign.units import NUMBER, show
+from codesign.units import NUMBER, parse_unit, show
 
 _MOST_PATHS = 256
 #: A sum of paths, by their input and their delay. The input is empty for a part that has none.
@@ -30,11 +30,26 @@ class Transfer(NamedTuple):
 
 def parse_transfer(text: str, names: Collection[str], inputs: Collection[str]) -> Expression:
     """`names` are its constants, and `s` or `z`. A product needs no `*`, and `u(s)` is the input `u`."""
-    if re.search(rf"(?<![\w.]){NUMBER} ?s ?\* ?s\b", text):
-        raise InputError("the s after a number is the variable here, not seconds; write 5*s, or 5*s^2")
+    _check_seconds(text, [*names, *inputs])
     for name in inputs:
         text = re.sub(rf"(?<!\w)({re.escape(name)})\([sz]\)", r"\1", text)
     return parse_expression(text.translate(_POWERS), [*names, *inputs], factors=inputs)
+
+
+def _check_seconds(text: str, names: Collection[str]) -> None:
+    """An s after a number is the variable, and after a prefix it is seconds. Either can mislead."""
+    if re.search(rf"(?<![\w.]){NUMBER} ?s ?\* ?s\b", text):
+        raise InputError("the s after a number is the variable here, not seconds; write 5*s, or 5*s^2")
+    has_variable = re.search(r"(?<![^\W\d])[sz](?![^\W²³⁴])", text)
+    for time in re.finditer(rf"(?<![\w.]){NUMBER} ?(?P<unit>[^\W\d]s)(?![^\W²³⁴])", text):
+        before, after = text[: time.start()].rstrip(), text[time.end() :].lstrip().translate(_POWERS)
+        ends_a_sum = before.endswith(("+", "-")) and after[:1] in ("", ")")
+        starts_a_term = after.startswith(("+", "-", "^", "**")) and not before.endswith(("*", "/"))
+        is_a_time = time["unit"] not in names and parse_unit(time["unit"])
+        if is_a_time and (ends_a_sum or starts_a_term or not has_variable):
+            raise InputError(
+                f"the s in '{time[0]}' is seconds; to multiply by the variable, write {time[0]}*s"
+            )
 
 
 def transfer_of(

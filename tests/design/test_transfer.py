@@ -139,6 +139,10 @@ def test_what_can_be_read_in_one_way_is_accepted(typed, meant):
         ("1/(s + 1)(s + 2)*u", "not clear"),
         ("e^-2s*u", "not clear"),
         ("u/(5 s*s + 1)", "not seconds"),
+        ("u/(10ms + 1)/(s + 1)", "'10ms' is seconds"),
+        ("exp(-20 ms)/(s + 1)*u", "'20 ms' is seconds"),
+        ("u/(2ms² + s)", "'2ms' is seconds"),
+        ("u/(10ms)", "'10ms' is seconds"),
         ("u/(s + 1) + 2/(s + 3)", "acts on no input"),
         ("u/(z - 1)", "'z' is not defined"),
     ],
@@ -146,6 +150,13 @@ def test_what_can_be_read_in_one_way_is_accepted(typed, meant):
 def test_a_mistake_names_its_key_and_the_remedy(text, message):
     with pytest.raises(InputError, match=f"plant.transfer.y: .*{message}"):
         plant({"y": text})
+
+
+@pytest.mark.parametrize(
+    "text", ["1/(10 ms*s + 1)", "1/(s*10ms + 1)", "1/(1 + 10ms s)", "100/(s + 1/(10 ms))", "100/(1/10ms + s)"]
+)
+def test_a_time_may_have_its_unit(text):
+    assert response(blocks_of({"y": text}), 100j) == pytest.approx(1 / (1 + 1j))
 
 
 def test_a_parameter_may_be_set_but_cannot_drift():
