@@ -33,6 +33,12 @@ def filtered_noise(rng: np.random.Generator, shape: tuple[int, int], cutoff: flo
     return np.ascontiguousarray((smooth * scipy.signal.windows.tukey(shape[0], _FADE)).T)
 
 
+def lagged_noise(white: np.ndarray, time_constant: float) -> np.ndarray:
+    """Columns of white noise behind a first-order lag, with the same RMS. The time is in samples."""
+    pole = np.exp(-1 / time_constant)
+    return scipy.signal.lfilter([np.sqrt(1 - pole * pole)], [1, -pole], white, axis=0)
+
+
 def _task_noise(seed: int, shape: tuple[int, int], cutoff: float, order: int) -> np.ndarray:
     """Kept on disk, because importing `scipy.signal` takes longer than all else that a run does."""
     key = key_of(filtered_noise, seed, shape, cutoff, order)

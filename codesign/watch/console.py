@@ -331,7 +331,8 @@ class Console:
                     f"{sensor.show(low)} to {sensor.show(high)}"
                 )
         self._scope.aim(np.array([values]))
-        self._show(task="", message=_beyond_training(self.panel.model, values))
+        warning = _beyond_limits(self.design, values) or _beyond_training(self.panel.model, values)
+        self._show(task="", message=warning)
 
     def _task(self, name: str) -> None:
         if name not in self.tasks:
@@ -501,6 +502,15 @@ def first_target(design: Design, task: str | None) -> tuple[str, np.ndarray]:
     if not task:
         return "", np.array([[sensor.middle for sensor in design.controls.values()]])
     return task, target_table(design, task)
+
+
+def _beyond_limits(design: Design, set_point: list[float]) -> str:
+    for value, (name, sensor) in zip(set_point, design.controls.items(), strict=True):
+        if (limit := float(np.clip(value, *sensor.bounds))) != value and sensor.limits:
+            return (
+                f"{name} has a limit at {sensor.show(limit)}, so it will stop short of {sensor.show(value)}."
+            )
+    return ""
 
 
 def _beyond_training(model: Model | None, set_point: list[float]) -> str:

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from codesign.control.live.measurement import saturated_shares
 from codesign.design import Design
 from codesign.sim.loop import codes_of
 from codesign.sim.trace import Trace
@@ -81,7 +82,12 @@ class History:
     @property
     def errors(self) -> np.ndarray:
         """Reading less target, a column for each controlled variable."""
-        return self.values[:, self.design.control_columns] - self.values[:, len(self.design.channels) :]
+        design = self.design
+        readings, targets = self.values.T[design.control_columns], self.values.T[len(design.channels) :]
+        columns = zip(design.controls.values(), readings, targets, strict=True)
+        return np.column_stack(
+            [sensor.nearest(reading, target) - target for sensor, reading, target in columns]
+        )
 
     @property
     def rms_errors(self) -> np.ndarray:
@@ -92,20 +98,24 @@ class History:
     @property
     def saturated(self) -> np.ndarray:
         """For each actuator, the share of the rows at a limit."""
-        pairs = zip(self.design.actuators.values(), self.values.T[len(self.design.sensors) :], strict=False)
-        at_limit = [np.isin(each.to_codes(column), each.code_limits).sum() for each, column in pairs]
-        return np.array(at_limit) / max(len(self), 1)
+        return (
+            saturated_shares(self._trace(self.values)) if len(self) else np.zeros(len(self.design.actuators))
+        )
 
     @cached_property
     def spectra(self) -> list[Spectrum]:
         """Of each error, in the longest unbroken stretch of the last rows. Empty if that is too short."""
-        design, rows = self.design, self.last(min(self.fresh, _SPECTRUM_ROWS))
+        rows = self.last(min(self.fresh, _SPECTRUM_ROWS))
         stretch = max(reversed(np.split(rows.values, rows.gaps)), key=len)
         if len(stretch) < FEWEST_ROWS or np.isnan(stretch).any():
             return []
-        readings, commands, targets = np.hsplit(stretch, [len(design.sensors), len(design.channels)])
+        return list(spectra(self._trace(stretch), slice(None), None).values())
+
+    def _trace(self, rows: np.ndarray) -> Trace:
+        design = self.design
+        readings, commands, targets = np.hsplit(rows, [len(design.sensors), len(design.channels)])
         codes = codes_of(design.sensors.values(), readings), codes_of(design.actuators.values(), commands)
-        return list(spectra(Trace(design, *codes, targets), slice(None), None).values())
+        return Trace(design, *codes, targets)
 
     def columns(self) -> dict[str, np.ndarray]:
         """Those of a run's `trace.csv`."""

@@ -28,7 +28,7 @@ Result = TypeVar("Result")
 
 class _ShownPlant(BoardPlant):
     def __init__(self, design: Design, board: Board) -> None:
-        super().__init__(design, board, f"the {board.name}")
+        super().__init__(design, board)
         #: The rows of the trials that the page has yet to show.
         self.trials: deque[np.ndarray] = deque()
 

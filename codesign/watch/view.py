@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from codesign.board.state import TRIP_CAUSES
-from codesign.design import Converter, Design
+from codesign.design import Converter, Design, Sensor
 from codesign.design.document import MAX_BYTES
 from codesign.design.lock import LockSettings
 from codesign.gateware.firmware.protocol import Trip
@@ -168,11 +168,13 @@ def _loop_state(panel: Panel) -> State:
     recent, design = panel.history.recent(), panel.history.design
     if design.lock and panel.history.lock.rows:
         return _lock_state(panel.history.lock, design.lock)
-    for name, share in zip(design.actuators, recent.saturated, strict=True):
-        if share > _OFTEN:
-            return State(
-                "saturated", f"{name} was at a limit in {share:.0%} of the last {len(recent)} updates."
-            )
+    shares = dict(zip(design.actuators, recent.saturated, strict=True))
+    # Of a heater and a cooler, one is always at a limit.
+    if sum(share <= _OFTEN for share in shares.values()) < len(design.controls):
+        name = max(shares, key=shares.__getitem__)
+        return State(
+            "saturated", f"{name} was at a limit in {shares[name]:.0%} of the last {len(recent)} updates."
+        )
     if panel.found:
         return State("controlling", "The board was found controlling, with a model and target of its own.")
     if not len(recent):
@@ -181,11 +183,9 @@ def _loop_state(panel: Panel) -> State:
     for (name, sensor), error, bound in judged:
         if error > bound:
             return State(
-                "capturing", f"Control is on, but the RMS error in {name} is over {_text(bound, sensor)}."
+                "capturing", f"Control is on, but the RMS error in {name} is over {sensor.show(bound)}."
             )
-    within = ", and ".join(
-        f"in {name} is under {_text(bound, sensor)}" for (name, sensor), _, bound in judged
-    )
+    within = ", and ".join(f"in {name} is under {sensor.show(bound)}" for (name, sensor), _, bound in judged)
     return State("holding", f"The RMS error {within}.")
 
 
@@ -230,7 +230,7 @@ def _spectra(history: History) -> list[dict[str, Any]]:
 
     def plotted(spectrum: Spectrum, sensor: Converter) -> dict[str, Any]:
         hertz, power, _, tones = spectrum
-        named = [f"{_text(tone.rms, sensor)} at {show(tone.frequency, 'Hz')}" for tone in tones]
+        named = [f"{sensor.show(tone.rms)} at {show(tone.frequency, 'Hz')}" for tone in tones]
         return {
             "hertz": _short(hertz[1:-1]),
             "density": _short(np.sqrt(power[1:-1] / hertz[1])),
@@ -244,9 +244,8 @@ def _bode(panel: Panel) -> dict[str, Any] | None:
     """The margins are those of the points that are sure."""
     if panel.bode is None:
         return None
-    (plant, loop), model, table = panel.bode
-    coherence = np.ones(plant.values.shape) if plant.coherence is None else plant.coherence
-    sure = (coherence.max(axis=1) > _COHERENT).all(axis=1)
+    (loop, coherence), model, table = panel.bode
+    sure = coherence > _COHERENT
     degrees = np.degrees(np.unwrap(np.angle(loop.loci), axis=0))
     # Near its crossover, a stable loop lags by less than a turn.
     at_crossover = degrees[abs(np.log(abs(loop.loci) + 1e-30)).argmin(axis=0), range(degrees.shape[1])]
@@ -309,25 +308,19 @@ def _model(panel: Panel) -> dict[str, Any] | None:
 
 
 def _channel(name: str, converter: Converter) -> dict[str, Any]:
-    in_percent = converter.show(1.0).endswith("%")
     return {
         "name": name,
-        "unit": "%" if in_percent else converter.unit,
-        "factor": 100 if in_percent else 1,
+        "unit": "%" if converter.in_percent else converter.unit,
+        "factor": 100 if converter.in_percent else 1,
         "prefixed": bool(converter.unit) and not show(1e-3, converter.unit).startswith("0"),
         "reach": converter.reach,
         "step": abs(converter.step),
+        "turn": converter.span if isinstance(converter, Sensor) and converter.wraps else 0,
     }
 
 
 def _number(value: float, converter: Converter, digits: int = 5) -> dict[str, Any]:
-    return {"value": float(value), "text": _text(float(value), converter, digits)}
-
-
-def _text(value: float, converter: Converter, digits: int = 3) -> str:
-    """A number with no unit gets no prefix either, as on the plots' axes."""
-    text = converter.show(value, digits)
-    return text if converter.unit or "%" in text else f"{value:.{digits}g}"
+    return {"value": float(value), "text": converter.show(float(value), digits)}
 
 
 def _numbers(values: np.ndarray, converters: Iterable[Converter]) -> list[dict[str, Any]]:
@@ -335,8 +328,8 @@ def _numbers(values: np.ndarray, converters: Iterable[Converter]) -> list[dict[s
 
 
 def _short(values: np.ndarray) -> list[float | None]:
-    """JSON has no NaN, and a plot needs few digits."""
-    return [None if value != value else float(f"{value:.7g}") for value in values.tolist()]
+    """JSON has no NaN. The digits are enough for a range that is far from zero, as a laser's is."""
+    return [None if value != value else float(f"{value:.10g}") for value in values.tolist()]
 
 
 def _sentence(text: str) -> str:

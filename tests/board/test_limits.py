@@ -46,7 +46,7 @@ def tuned_on_the_board(settings, monkeypatch):
         trial, stop = board.trial, board.stop
         monkeypatch.setattr(board, "trial", lambda *given: trials.append(trial(*given)) or trials[-1])
         monkeypatch.setattr(board, "stop", lambda: stops.append(board.virtual.dac_codes[0]) or stop())
-        plant = BoardPlant(journal.design, board, "the board")
+        plant = BoardPlant(journal.design, board)
         tuned = procedure.tune(
             design, plant, journal, budget=8000, start=None, seed=0, report=lambda *_: None
         )

@@ -174,7 +174,7 @@ def test_a_long_trial_can_be_ended_from_its_progress(board):
             shares.append(share)
             raise KeyboardInterrupt
 
-    plant, journal = BoardPlant(known, board, "the board"), Journal(known, None, "")
+    plant, journal = BoardPlant(known, board), Journal(known, None, "")
     with pytest.raises(KeyboardInterrupt):
         procedure.tune(DESIGN, plant, journal, budget=30_000, start=None, seed=0, report=report)
     assert len(shares) == 1 and sum(map(len, journal.recordings)) < 10 and is_at_rest(board)

@@ -51,6 +51,7 @@ def test_its_figures_are_those_of_the_run(page, result):
     assert figure(page, "RMS error of V1") == pytest.approx(result.score.rmse, rel=5e-3)
     assert figure(page, "Fixed point, 18 bits") == pytest.approx(result.score.rmse, rel=5e-3)
     assert figure(page, "Floating point") == pytest.approx(exact, rel=5e-3)
+    assert figure(page, "Largest input while scored") == pytest.approx(result.score.max_input, rel=5e-3)
     assert "\n".join(result.model.equations()) in html.unescape(page)
 
 

@@ -16,9 +16,9 @@ from codesign.board.cores import checks_of
 from codesign.control import training
 from codesign.errors import InputError, ToolError
 from codesign.law import load_model, model_text
-from codesign.watch.console import Console
+from codesign.watch.console import Console, Panel
 from codesign.watch.history import KEPT_ROWS, History
-from codesign.watch.view import view
+from codesign.watch.view import state_of, view
 from tests.board.conftest import SMALL
 from tests.support import ROOT, command, reference_model
 from tests.watch.bench import DESIGN, GOOD, REST, WRONG_SIGN, Cable, command_at_pins
@@ -152,7 +152,9 @@ def test_saturation_is_told_and_then_trips(board):
     console = holding(board)
     do(console, "push", ["-0.5"])
     assert "u was at a limit" in step_until(console, "saturated")["detail"]
-    assert "stayed saturated" in step_until(console, "tripped")["detail"]
+    assert step_until(console, "tripped")["detail"].startswith(
+        "The controller stayed saturated. The actuators"
+    )
     assert not board.port.pins["led_driving"]
 
 
@@ -362,6 +364,35 @@ def test_the_history_is_bounded_and_its_spectrum_has_the_density_of_white_noise(
     assert len(history) == KEPT_ROWS
     assert hertz[-1] == pytest.approx(125e3, rel=0.01)
     assert np.sqrt(np.mean(power / hertz[1])) == pytest.approx(0.01 / np.sqrt(125e3), rel=0.06)
+
+
+def state_with(design, readings, commands, target):
+    rows = np.column_stack([readings, commands, np.full(len(readings), target)])
+    history, table = History.empty(design).extended(0, rows), np.array([[target]])
+    return state_of(Panel(history, table, "", None, "", (), 0, is_on=True)).name
+
+
+def test_a_relay_that_switches_and_a_cooler_that_is_off_are_not_saturated():
+    relay, steady = DESIGN.with_settings({"actuators.u.levels": [0.25, 0.75]}), np.full(500, 0.6)
+    assert state_with(relay, steady, np.tile([0.25, 0.75], 250), 0.6) == "holding"
+    assert state_with(relay, steady, np.full(500, 0.75), 0.6) == "saturated"
+    both = DESIGN.with_settings({"actuators.cooler": {"range": [0, 1], "bits": 12}})
+    assert state_with(both, steady, np.tile([0.5, 0], (500, 1)), 0.6) == "holding"
+    assert state_with(both, steady, np.tile([9, 0], (500, 1)), 0.6) == "saturated"
+
+
+def test_an_angle_is_held_across_its_wrap():
+    design = DESIGN.with_settings({"sensors.y": {"range": [0, 360], "bits": 12, "wraps": True}})
+    assert state_with(design, np.tile([359.9, 0.1], 250), np.full(500, 0.5), 0) == "holding"
+    assert state_with(design, np.full(500, 300), np.full(500, 0.5), 0) == "capturing"
+
+
+def test_a_set_point_beyond_a_limit_is_taken_with_a_warning(board):
+    console = Console(board, DESIGN.with_settings({"sensors.y.limits": [0.1, 0.8]}))
+    assert do(console, "set_point", ["0.7"])["message"] == ""
+    assert (
+        do(console, "set_point", ["0.9"])["message"] == "y has a limit at 0.8, so it will stop short of 0.9."
+    )
 
 
 def test_the_command_prints_its_address_first_and_ends_cleanly(programmable, tmp_path):

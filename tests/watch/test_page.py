@@ -147,8 +147,10 @@ def enter(page, label, text):
 
 def test_switching_on_brings_the_error_down_and_stop_rests_the_actuator(page, board):
     until(lambda: shown_rms(page) == pytest.approx(0.6 - 0.35, abs=0.005))
+    expect(page.locator("#spectrum-off")).to_be_visible()
     switch_on(page)
     until(lambda: shown_rms(page) < 0.001)
+    expect(page.locator("#spectrum-on:visible")).to_have_text("control on")
     assert command_at_pins(board) == pytest.approx(0.5, abs=0.01)
 
     page.get_by_role("button", name="Stop").click()

@@ -113,7 +113,7 @@ def response(
 
         measured = measure_response(
             design,
-            BoardPlant(design, link, f"the {link.name}"),
+            BoardPlant(design, link),
             sweep,
             latency=latency,
             report=lambda share, text: output.note(text) if text else progress(share),

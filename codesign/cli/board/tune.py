@@ -74,7 +74,7 @@ def tune(
 
         if link.virtual is not None:
             link.virtual.keeps_failures = True
-        plant = BoardPlant(journal.design, link, f"the {link.name}")
+        plant = BoardPlant(journal.design, link)
         try:
             tuned = procedure.tune(
                 chosen, plant, journal, budget=updates, start=first, seed=seed, report=report, hold=hold

@@ -16,7 +16,7 @@ import scipy  # Its submodules load at first use.
 from codesign.control.search.rig import Rig
 from codesign.design import Design, Term
 from codesign.design.terms import MAX_LAG
-from codesign.design.waveforms import excitation_levels
+from codesign.design.waveforms import excitation_levels, lagged_noise
 from codesign.law.constraints import SLOWEST_TAP, Barrier, Constraints, Tap
 from codesign.law.curve import Curve
 from codesign.law.law import law_of
@@ -95,15 +95,12 @@ class _Trials:
             return _NO_BARRIER
         idle = _NO_BARRIER._replace(horizon=self.answer.reached)
         ranked = sorted(self._candidates(), key=lambda each: self._tried(each, self.rig.plants[0])[0])
-        results = {
-            n: self._tried_widely(each) for n, each in enumerate([*ranked[: _SETTINGS.shortlist], idle])
-        }
-        place = min(results, key=lambda n: results[n][0])
+        results = list(map(self._tried_widely, [*ranked[: _SETTINGS.shortlist], idle]))
+        place = min(range(len(results)), key=lambda n: results[n][0])
         if place == len(results) - 1:
             return idle
-        return ranked[place]._replace(
-            margin=min(results[place][1], _SETTINGS.margin * self.sensor.allowed_span)
-        )
+        margin = min(results[place][1], _SETTINGS.margin * self.sensor.allowed_span)
+        return ranked[place]._replace(margin=margin)
 
     def _run(
         self,
@@ -154,9 +151,8 @@ class _Trials:
         horizons = np.unique(dead + lengths.round().astype(int)).tolist()
         bursts = self._bursts(horizons[-1])
         for horizon in horizons:
-            if (
-                found := _prediction(self.design, self.name, bursts, horizon, min(dead, MAX_LAG - 1))
-            ) is None:
+            found = _prediction(self.design, self.name, bursts, horizon, min(dead, MAX_LAG - 1))
+            if found is None:
                 continue
             taps, weights, slopes = found
             acting = {
@@ -175,11 +171,7 @@ class _Trials:
         design, sizes = self.design.model_copy(update={"actuators": actuators}), self.sizes
 
         def noise(*time_constants: float) -> np.ndarray:
-            shape = length, len(sizes)
-            parts = (
-                scipy.signal.lfilter([np.sqrt(1 - p * p)], [1, -p], rng.standard_normal(shape), axis=0)
-                for p in np.exp(-1 / np.array(time_constants))
-            )
+            parts = (lagged_noise(rng.standard_normal((length, len(sizes))), each) for each in time_constants)
             return sizes * sum(parts) / np.sqrt(len(time_constants))
 
         def burst(number: int) -> np.ndarray:
@@ -239,9 +231,8 @@ class _Trials:
     def _tried_widely(self, barrier: Barrier) -> tuple[float, float]:
         costs, excesses = zip(*(self._tried(barrier, plant) for plant in self.rig.plants), strict=True)
         stronger = {name: _SETTINGS.gain_margin * gain for name, gain in barrier.gains.items()}
-        return max(costs) + self._tried(barrier._replace(gains=stronger), self.rig.plants[0])[0], max(
-            excesses
-        )
+        with_more_gain, _ = self._tried(barrier._replace(gains=stronger), self.rig.plants[0])
+        return max(costs) + with_more_gain, max(excesses)
 
 
 def _prediction(
@@ -278,11 +269,8 @@ def _rows(design: Design, name: str, burst: np.ndarray, taps: list[Tap], edges: 
     channels, horizon = dict(zip(design.channels, burst.T, strict=True)), int(edges[-1])
     rows, columns = np.arange(1, len(burst) - horizon), []
     for channel, lag, shift in taps:
-        values, late, share = (
-            channels[channel] - channels[channel][0],
-            channel in design.actuators,
-            2.0**-shift,
-        )
+        values = channels[channel] - channels[channel][0]
+        late, share = channel in design.actuators, 2.0**-shift
         means = scipy.signal.lfilter([0, share], [1, share - 1], np.pad(values, (lag, 0)))
         columns.append(values[rows - late] - means[rows - late])
     commands = burst[:, len(design.sensors) :]

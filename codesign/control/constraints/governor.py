@@ -96,10 +96,8 @@ class _Trials:
         if with_levels:
             stepped = {name: each for name, each in model.design.actuators.items() if each.levels}
             self.design = self.design.model_copy(update={"actuators": {**self.design.actuators, **stepped}})
-        self.law, self.start = (
-            replace(model, design=self.design, constraints=Constraints()).law,
-            min(latest_start(self.design), rig.patience),
-        )
+        self.law = replace(model, design=self.design, constraints=Constraints()).law
+        self.start = min(latest_start(self.design), rig.patience)
         self.tables = [target_table(self.design, task, resample=True) for task in self.design.tasks]
         updates = np.arange(self.start, self.start + min(self.design.run_updates[2], _SETTINGS.task))
         self.tasks = [each[updates % len(each)] for each in self.tables]

@@ -19,8 +19,8 @@ from codesign.sim.trial import Ending, Outcome, Trial
 class BoardPlant:
     """The firmware runs the trials and the fallback, so the plant stays guarded if the link is lost."""
 
-    def __init__(self, design: Design, link: Board, name: str) -> None:
-        self.name, self.updates = name, 0
+    def __init__(self, design: Design, link: Board) -> None:
+        self.name, self.updates = f"the {link.name}", 0
         rows = min(link.facts.capture_rows, link.facts.table_rows)
         self._to_rest = min(updates_to_rest(design), rows // 2)
         self.longest_trial = rows - self._to_rest

@@ -77,11 +77,8 @@ class Experiments:
     """The same trials for every controller."""
 
     def __init__(self, supervisor: Supervisor) -> None:
-        self._supervisor, self._session, self._design = (
-            supervisor,
-            supervisor.session,
-            supervisor.session.design,
-        )
+        self._supervisor, self._session = supervisor, supervisor.session
+        self._design = supervisor.session.design
         #: The injection's RMS, as a share of the strongest excitation's.
         self._strength = 2 * _SETTINGS.first
 
@@ -201,10 +198,8 @@ class Experiments:
         )
         if result.trips or updates < len(points) * (_SETTINGS.dwell + 4 * supervisor.response_time):
             points = points[:1]
-        route, longest = (
-            [*points[1:], supervisor.home],
-            max(round(_SETTINGS.moves * updates / len(points)), 1),
-        )
+        route = [*points[1:], supervisor.home]
+        longest = max(round(_SETTINGS.moves * updates / len(points)), 1)
         ways = [moves(reference, pair, longest, 0) for pair in pairwise([supervisor.home, *route])]
         if (dwell := (updates - sum(map(len, ways))) // len(points)) < _SETTINGS.shortest:
             return
@@ -217,12 +212,9 @@ class Experiments:
         noise[-min(supervisor.short_trial, round(_SETTINGS.quiet * dwell)) :] = 0.0
         recording = supervisor.run(result, INJECTION, targets, noise).trace.recording
         for level, stop in zip(route, law.lookahead + np.cumsum(list(map(len, visits))), strict=True):
-            loop = (
-                measured_loop(law, recording.rows(stop - dwell, stop), level, result.dead_time)
-                if stop <= len(recording)
-                else None
-            )
-            result.loops += [loop] if loop else []
+            rows = recording.rows(stop - dwell, stop) if stop <= len(recording) else None
+            if rows and (loop := measured_loop(law, rows, level, result.dead_time)):
+                result.loops.append(loop)
 
     def _noise(self, updates: int) -> np.ndarray:
         white = math.sqrt(3) * self._session.rng.uniform(-1, 1, (updates, len(self._design.actuators)))

@@ -18,6 +18,7 @@ from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
 from codesign.control.live.function import FunctionPlant
+from codesign.control.live.plant import stopping_on_error
 from codesign.law import Model
 from codesign.sim.loop import Progress
 from codesign.sim.trial import Outcome, Trial
@@ -62,15 +63,12 @@ class ForegroundPlant:
         interval, thresholds = sys.getswitchinterval(), gc.get_threshold()
         try:
             gc.set_threshold(*thresholds[:2], _NEVER)  # A full collection stops every thread for too long.
-            thread.start()
-            self._answer_requests()
-            value = result.result()
-            self._plant.stop()
-            return value
-        except BaseException:
-            with suppress(Exception):  # The first error is the one to tell.
+            with stopping_on_error(self._plant):
+                thread.start()
+                self._answer_requests()
+                value = result.result()
                 self._plant.stop()
-            raise
+            return value
         finally:
             sys.setswitchinterval(interval)
             if not gc.get_freeze_count():  # Or else the collection falls due just as the caller takes over.

@@ -280,10 +280,8 @@ class FunctionPlant:
         self.check(trial.guard)
         guard, targets = self._controllers[trial.guard], np.zeros(len(self._controlled))
         guard.start_at(first, targets)
-        self._guarding, added = (
-            guard,
-            codes - [2 ** (each.bits - 1) for each in self._design.actuators.values()],
-        )
+        self._guarding = guard
+        added = codes - [2 ** (each.bits - 1) for each in self._design.actuators.values()]
         return lambda row, readings: guard.drive(readings, targets, added[row % len(added)])
 
     def _apply(self, codes: np.ndarray) -> np.ndarray | None:

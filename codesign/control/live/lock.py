@@ -1,6 +1,5 @@
 """Tuning a design that has a lock. The work is that of `control.lock`, as it is for equations."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from codesign.control import training
 from codesign.control.live.journal import Journal
 from codesign.control.live.measurement import Measurement
-from codesign.control.live.plant import LivePlant
+from codesign.control.live.plant import LivePlant, stopping_on_error
 from codesign.control.live.session import Reporter
 from codesign.control.lock.procedure import Procedure
 from codesign.design.lock import LockSettings
@@ -34,16 +33,12 @@ def tuned_lock(
         report(plant.updates / budget, text)
 
     procedure = Procedure(design, settings, plant, training.train, seed=seed, budget=budget, say=say)
-    try:
+    with stopping_on_error(plant):
         model = procedure.run(start and start.on(design))
         if rests_soon or not hold:
             procedure.wind_down()
         if not hold:
             plant.stop()
-    except BaseException:
-        with suppress(Exception):  # The first error is the one to tell.
-            plant.stop()
-        raise
     journal.updates = plant.updates
     for source in dict.fromkeys(part.source for part in procedure.rows):
         parts = [part for part in procedure.rows if part.source == source]

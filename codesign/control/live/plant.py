@@ -1,6 +1,7 @@
 """All that tuning knows of a live plant: it runs trials. Tables are physical, with a row for each update."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Protocol
 
 import numpy as np
@@ -52,6 +53,17 @@ class LivePlant(Protocol):
 
     def stop(self) -> None:
         """Put the actuators at rest, with no fallback controller."""
+
+
+@contextmanager
+def stopping_on_error(plant: LivePlant) -> Iterator[None]:
+    """Whatever goes wrong within, Ctrl-C too, leaves the actuators at rest."""
+    try:
+        yield
+    except BaseException:
+        with suppress(Exception):  # The first error is the one to tell.
+            plant.stop()
+        raise
 
 
 def tuning_trial(

@@ -13,15 +13,14 @@ from codesign.control.constraints.governor import has_costly_steps, shortfall
 from codesign.control.live.excitation import excite
 from codesign.control.live.experiments import Experiments
 from codesign.control.live.explanation import concluded, outcome_of
-from codesign.control.live.journal import Journal, recording_of
+from codesign.control.live.journal import Journal
 from codesign.control.live.lock import tuned_lock
 from codesign.control.live.measurement import Measurement
-from codesign.control.live.plant import LivePlant
+from codesign.control.live.plant import LivePlant, stopping_on_error
 from codesign.control.live.sensors import FailedSensorError
 from codesign.control.live.session import OutOfBudgetError, Reporter, Session
 from codesign.control.live.supervisor import Supervisor
 from codesign.control.lock.procedure import check_lockable
-from codesign.control.search.references import reference
 from codesign.control.source import Source
 from codesign.design import Design
 from codesign.errors import CodesignError, InputError, ToolError
@@ -142,17 +141,14 @@ def tune(
     session = Session(plant, journal, budget, seed, report)
     rounds = _Rounds(session, seed)
     try:
-        is_sound = rounds.run_until_failure(start)
-        if (best := rounds.best) is None or not best.tasks:
-            raise ToolError(_nothing_held(rounds.tried, session.warnings))
-        if is_sound and (rests_soon or not hold):
-            session.wind_down(best.model)
-        if not (hold and is_sound):
-            plant.stop()
-    except BaseException:
-        with suppress(Exception):  # The first error is the one to tell.
-            plant.stop()
-        raise
+        with stopping_on_error(plant):
+            is_sound = rounds.run_until_failure(start)
+            if (best := rounds.best) is None or not best.tasks:
+                raise ToolError(_nothing_held(rounds.tried, session.warnings))
+            if is_sound and (rests_soon or not hold):
+                session.wind_down(best.model)
+            if not (hold and is_sound):
+                plant.stop()
     finally:
         journal.updates = plant.updates
         with suppress(CodesignError):
@@ -213,8 +209,7 @@ class _Rounds:
             session.say(f"Resuming from {journal.earlier_updates:,} updates in {journal.folder}")
         if first is None:
             self._excite()
-        still = recording_of(self.design, np.zeros((1, len(self.design.channels))), "", closed_loop=False)
-        self._supervisor = Supervisor(session, reference(self.design, session.recordings or [still]))
+        self._supervisor = Supervisor(session)
         self._experiments = Experiments(self._supervisor)
         planned = int(np.clip(session.budget // PLAN.short_round, PLAN.fewest_rounds, PLAN.usual_rounds))
         if start is not None and session.budget >= 4 * PLAN.short_round:
@@ -362,12 +357,9 @@ class _Rounds:
     def _dead_time(self, model: Model) -> int:
         if seconds := model.training.dead_time:
             return round(min(seconds.values()) / self.design.timing.update)
-        recordings, design = self.session.recordings, self.design
-        return (
-            min(dead_times(recordings, list(design.actuators), list(design.controls)).values())
-            if recordings
-            else 0
-        )
+        if not (recordings := self.session.recordings):
+            return 0
+        return min(dead_times(recordings, list(self.design.actuators), list(self.design.controls)).values())
 
 
 def _shortfall(result: Measurement | None) -> float:

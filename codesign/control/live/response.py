@@ -14,14 +14,13 @@ import numpy as np
 
 from codesign.control.frequency.loop import loop_at
 from codesign.control.frequency.response import BINS, Response
-from codesign.control.live.journal import Journal, recording_of
+from codesign.control.live.journal import Journal
 from codesign.control.live.measurement import INJECTION, Measurement
 from codesign.control.live.periodic import Answer, Estimate, Multisine, estimate, multisine, stepped_sines
-from codesign.control.live.plant import LivePlant, columns_of, tuning_trial, why_tripped
+from codesign.control.live.plant import LivePlant, columns_of, stopping_on_error, tuning_trial, why_tripped
 from codesign.control.live.sensors import excitation_guard, strongest_excitation
 from codesign.control.live.session import Reporter, Session
 from codesign.control.live.supervisor import Supervisor
-from codesign.control.search.references import reference
 from codesign.data.response import FrequencyResponse, NoiseSpectrum, converter_lags, hold
 from codesign.design import Design
 from codesign.design.waveforms import excitation_levels
@@ -116,11 +115,11 @@ class Sweep(NamedTuple):
 
 
 class LoopResponse(NamedTuple):
-    """The Bode data of a running loop, at the same frequencies."""
+    """The Bode data of a running loop."""
 
-    #: Without the hold and the latency, which the loop's gain includes.
-    plant: FrequencyResponse
     loop: Loop
+    #: At each of its frequencies: for the actuator that shows least, in the sensor that shows it best.
+    coherence: np.ndarray
 
 
 def measure_response(
@@ -140,7 +139,7 @@ def measure_response(
     """
     injections = sweep.injections(design, plant.longest_trial)
     session = Session(plant, Journal(design, None, ""), 1 << 40, seed, lambda _, text: report(0.0, text))
-    try:
+    with stopping_on_error(plant):
         try:
             player = _open_loop(session) if model is None else _held(session, model.on(design), task)
             measured = _measured(design, player, injections, session.rng, lambda share: report(share, ""))
@@ -148,21 +147,12 @@ def measure_response(
         finally:
             with suppress(Exception):  # The first error is the one to tell, and the plant rests anyway.
                 session.wind_down(model.on(design) if model else excitation_guard(design, [], ()))
-    except BaseException:
-        with suppress(Exception):
-            plant.stop()
-        raise
     plant.stop()
     return response
 
 
 def loop_response(
-    plant: LivePlant,
-    model: Model,
-    set_point: np.ndarray,
-    *,
-    latency: float = 0.0,
-    progress: Progress | None = None,
+    plant: LivePlant, model: Model, set_point: np.ndarray, progress: Progress | None = None
 ) -> LoopResponse:
     """Of a model that holds the plant at this set point, and goes on to, up to half the update rate.
 
@@ -179,7 +169,7 @@ def loop_response(
     player, rng = _Player(play, plant.longest_trial, _ends(design, set_point)), np.random.default_rng(0)
     measured = _measured(design, player, sweep.injections(design, plant.longest_trial), rng, progress)
     response = Response(set_point, measured.means, measured.estimate.values, measured.frequencies * BINS)
-    return LoopResponse(measured.of_plant(design, latency, plant.name), loop_at(model.law, response))
+    return LoopResponse(loop_at(model.law, response), measured.estimate.coherence.max(axis=1).min(axis=1))
 
 
 @dataclass
@@ -232,8 +222,7 @@ def _open_loop(session: Session) -> _Player:
 def _held(session: Session, model: Model, task: Task) -> _Player:
     design, result = session.design, Measurement("the model", model)
     set_point = target_table(design, task, resample=True).mean(axis=0)
-    still = recording_of(design, np.zeros((1, len(design.channels))), "", closed_loop=False)
-    supervisor = Supervisor(session, reference(design, [still])._replace(set_points=set_point[None]))
+    supervisor = Supervisor(session, set_point)
     session.check(model)
     supervisor.take_hold(result, _SETTINGS.taking_hold)
     if not result.took_hold:

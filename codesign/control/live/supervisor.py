@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from codesign.control.live.journal import recording_of
 from codesign.control.live.limits import is_slow_to_rest
 from codesign.control.live.measurement import Measurement
 from codesign.control.live.plant import ENDINGS, tuning_trial, why_tripped
 from codesign.control.live.sensors import check_answers
 from codesign.control.live.session import Session
-from codesign.control.search.references import Reference
+from codesign.control.search.references import reference
 from codesign.law import Model
 from codesign.law.constraints import Constraints
 from codesign.law.reaction import pushing_codes
@@ -36,11 +37,13 @@ _SETTINGS = _Settings()
 
 
 class Supervisor:
-    """Every trial under control begins and ends at `home`, the first set point."""
+    """Every trial under control begins and ends at `home`: the given set point, or the tasks' first."""
 
-    def __init__(self, session: Session, reference: Reference) -> None:
+    def __init__(self, session: Session, set_point: np.ndarray | None = None) -> None:
         design, sensors = session.design, session.design.controls.values()
-        self.session, self.reference, self.home = session, reference, reference.set_points[0]
+        still = recording_of(design, np.zeros((1, len(design.channels))), "", closed_loop=False)
+        self.session, self.reference = session, reference(design, session.recordings or [still])
+        self.home = self.reference.set_points[0] if set_point is None else set_point
         #: The fallback controller, which is the best so far; and whether the plant is under control.
         self.fallback: Measurement | None = None
         self.is_held = False
@@ -49,14 +52,12 @@ class Supervisor:
         self.floors = np.array([sensor.noise_floor for sensor in sensors])
         self.reach = np.array([sensor.reach for sensor in sensors]).T
         self.bound = np.array(design.trip_errors)
-        # Of a heater and a cooler, one is always at a limit.
-        may_saturate = (
-            len(design.actuators) > len(sensors) and "trip_after" not in design.board.model_fields_set
-        )
         #: Then the plant may rightly lag far behind its targets, with its law asking for a full command.
         self._is_slowed = Constraints().slow_steps(design)
-        may_saturate |= self._is_slowed and "trip_after" not in design.board.model_fields_set
-        self._trip_after = 0 if may_saturate else design.board.trip_after
+        # Of a heater and a cooler, one is always at a limit.
+        may_saturate = self._is_slowed or len(design.actuators) > len(sensors)
+        is_stated = "trip_after" in design.board.model_fields_set
+        self._trip_after = 0 if may_saturate and not is_stated else design.board.trip_after
 
     @property
     def short_trial(self) -> int:
@@ -191,10 +192,8 @@ class Supervisor:
     def _fall_back(self) -> None:
         """If the plant is beyond the fallback, by way of rest and a reset; and failing that, to rest."""
         plant, fallback = self.session.plant, self.fallback
-        most, self.is_held = (
-            min(_SETTINGS.patience * self.short_trial, self.session.left // 2),
-            fallback is not None,
-        )
+        most = min(_SETTINGS.patience * self.short_trial, self.session.left // 2)
+        self.is_held = fallback is not None
         now = self._look() if fallback else None
         is_reset = self._is_unseen(now) and plant.bring_back()
         if fallback and not is_reset and not self._settle(fallback.model, now, most):

@@ -17,13 +17,14 @@ from codesign.control.lock.survey import Resonance
 from codesign.control.search.loops import USUAL_GAIN_MARGIN
 from codesign.control.search.references import reference
 from codesign.data import Recording
-from codesign.design import Design, Name, Signal, Term
+from codesign.design import Design, Name, Term
 from codesign.design.lock import LockSettings
 from codesign.errors import InputError
 from codesign.gateware.core import build_core
 from codesign.law import Model
 from codesign.law.constraints import Constraints, step_limits
 from codesign.law.law import Law, law_of, target_of
+from codesign.law.linearised import Slopes
 from codesign.law.lock import GENTLE_BITS, MOST_LAG_BITS, Lock
 from codesign.law.model import model_of
 from codesign.law.notes import Note, in_closed_loop
@@ -110,12 +111,11 @@ def rough_model(site: Site, crossover: float) -> Model:
     integral *= max(found.lag * crossover / _SETTINGS.integral_time, 1)
     terms = [(Term((Name(control),)), gain), (Term((Name(target_of(control)),)), -gain)]
     law = law_of(design, terms, 0, integral=integral[:, None])
-    return _with_lock(
-        site,
-        law,
+    rate, start = (
         _SETTINGS.caught * found.linear * crossover,
         found.short_of(design.actuators[site.settings.sweep]),
     )
+    return _with_lock(site, law, rate, start)
 
 
 def designed_model(site: Site, recordings: Sequence[Recording], train: Train, seed: int) -> Model:
@@ -208,17 +208,8 @@ def _eased(site: Site, design: Design) -> Design:
 def _in_lock(design: Design) -> Design:
     """The linear problem: the error alone, about the actuators' centres."""
     others = [f"sensors.{name}" for name in design.sensors if name not in design.controls]
-    gone = [
-        "plant",
-        "disturbances",
-        "failures",
-        "lock",
-        "run",
-        "board",
-        "controller.signals",
-        "controller.terms",
-    ]
-    settings: dict[str, object] = dict.fromkeys([*gone, "sensors.*.measures", *others])
+    gone = ["plant", "disturbances", "failures", "lock", "run", "board", "sensors.*.measures", *others]
+    settings: dict[str, object] = dict.fromkeys([*gone, "controller.signals", "controller.terms"])
     settings |= {"guard": {"enabled": False}, "repetition": {"enabled": False}}
     settings |= {f"actuators.{name}.rest": centre for name, centre in centres(design).items()}
     return design.with_settings(settings)
@@ -226,11 +217,8 @@ def _in_lock(design: Design) -> Design:
 
 def _fastest_catch(site: Site, law: Law, plant: Dynamics) -> float:
     """The sweep's rate, from the answer to a small catch."""
-    design, found = (
-        with_ideal_converters(law.design.with_settings({"actuators.*.max_rate": None})),
-        site.resonance,
-    )
-    lead = found.linear / 100
+    design = with_ideal_converters(law.design.with_settings({"actuators.*.max_rate": None}))
+    found, lead = site.resonance, site.resonance.linear / 100
     up, down = (_caught(site, law.on(design), plant, sign * lead) for sign in (1, -1))
     if up.escaped or down.escaped:
         raise InputError(_NO_HOLD)
@@ -291,18 +279,10 @@ def _with_lock(site: Site, law: Law, rate: float, start: float | None) -> Model:
 def _centred(law: Law, level: float) -> Law:
     """On its target, the law then commands the centres, and its states stay at zero."""
     (control,), middles = law.design.controls, centres(law.design)
-    values = middles | {control: level, target_of(control): level}
+    steady, count = Slopes(law, middles | {control: level}).steady, len(law.features)
 
-    def steady(feature: Term) -> float:
-        factors = (
-            law.signals.get(factor.name, Signal(())).offset
-            + sum(weight * values[name] for (name, _), weight in law.parts_of(factor).items())
-            for factor in feature.factors
-        )
-        return math.prod(factors) - law.centre(feature)
+    def giving(wanted: object, weights: np.ndarray, values: Sequence[float]) -> np.ndarray:
+        return np.column_stack([wanted - weights[:, 1:] @ values[1:], weights[:, 1:]])
 
-    def giving(wanted: object, features: Sequence[Term], weights: np.ndarray) -> np.ndarray:
-        return np.column_stack([wanted - weights[:, 1:] @ list(map(steady, features[1:])), weights[:, 1:]])
-
-    state = law.state and law.state._replace(b=giving(0.0, law.state.inputs, law.state.b))
-    return replace(law, weights=giving(list(middles.values()), law.features, law.weights), state=state)
+    state = law.state and law.state._replace(b=giving(0.0, law.state.b, steady[count:]))
+    return replace(law, weights=giving(list(middles.values()), law.weights, steady[:count]), state=state)

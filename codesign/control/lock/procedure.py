@@ -15,6 +15,7 @@ from codesign.data import Recording
 from codesign.data.sheet import runs
 from codesign.design import Design
 from codesign.design.lock import LockSettings, depth_within
+from codesign.design.waveforms import lagged_noise
 from codesign.errors import InputError, ToolError
 from codesign.law import Model
 from codesign.law.constraints import step_limits
@@ -327,13 +328,10 @@ class Procedure:
         return math.inf
 
     def _noise(self, updates: int, sizes: np.ndarray) -> np.ndarray:
-        poles = np.exp(-1 / np.array(_PLAN.time_constants))
-        white = self._rng.standard_normal((len(poles), updates, len(sizes)))
-        parts = [
-            scipy.signal.lfilter([np.sqrt(1 - p * p)], [1, -p], w, axis=0)
-            for p, w in zip(poles, white, strict=True)
-        ]
-        noise = np.sum(parts, axis=0) * sizes / np.sqrt(len(poles))
+        white = self._rng.standard_normal((len(_PLAN.time_constants), updates, len(sizes)))
+        noise = (
+            np.sum(list(map(lagged_noise, white, _PLAN.time_constants)), axis=0) * sizes / np.sqrt(len(white))
+        )
         for column, size, step, draws in zip(
             noise.T, sizes, _PLAN.of_rate * self._steps, white[0].T, strict=True
         ):
@@ -351,11 +349,8 @@ class Procedure:
             )
 
         self._keep(model)
-        (share, most), aim, usual = (
-            _PLAN.dither_limits,
-            _PLAN.dithered * self._site.resonance.peak,
-            variance(0),
-        )
+        share, most = _PLAN.dither_limits
+        aim, usual = _PLAN.dithered * self._site.resonance.peak, variance(0)
         while (added := math.sqrt(max(variance(share) - usual, 0))) < aim / 2 and share < most:
             share *= _PLAN.growth
         return float(min(share * aim / max(added, aim / 2), most) * spans.max())

@@ -32,11 +32,8 @@ class SimulatedPlant:
 
     def run(self, trial: Trial, progress: Progress | None = None) -> Outcome:
         design, bench, rows = self._design, self._bench, slice(self.updates, self.updates + trial.updates)
-        noise, table = (
-            self._rng.standard_normal((trial.updates, len(design.sensors))),
-            trial.excitation_table(design),
-        )
-        targets = trial.target_table(design)
+        noise = self._rng.standard_normal((trial.updates, len(design.sensors)))
+        table, targets = trial.excitation_table(design), trial.target_table(design)
         if trial.model is None:
             bench.commands[rows] = codes_of(design.actuators.values(), table)
             bench.run_compiled(
@@ -53,12 +50,8 @@ class SimulatedPlant:
         if bench.escaped:
             raise design.error("plant", f"{escape_message(bench.trace(targets))}, in the search for a lock")
         before = Trace(design, bench.readings[:0], bench.commands[:0], targets)
-        return Outcome(
-            Trace(design, bench.readings[rows], bench.commands[rows], targets),
-            Ending.FINISHED,
-            True,
-            before=before,
-        )
+        trace = Trace(design, bench.readings[rows], bench.commands[rows], targets)
+        return Outcome(trace, Ending.FINISHED, True, before=before)
 
     def hold(self, trial: Trial) -> None:
         """No time passes between trials."""

@@ -95,10 +95,8 @@ def survey(
         found, sharpness = _measured(places, whole or crossings, lag)
         # Where the sweep fell short of an end, what it found there may be a sideband of what it missed.
         reached = np.array([places.min(), places.max()])
-        is_near, is_short = (
-            abs(reached - found.place) < np.ptp(reached) / 4,
-            abs(reached - (low, high)) > (high - low) / 30,
-        )
+        is_near = abs(reached - found.place) < np.ptp(reached) / 4
+        is_short = abs(reached - (low, high)) > (high - low) / 30
         can_slow = 3 * leg * _SETTINGS.slower < min(most, spare) and (low, high) == actuator.reach
         if (is_first and not whole) or (can_slow and (is_near & is_short).any()):
             leg *= _SETTINGS.slower

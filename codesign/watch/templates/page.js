@@ -108,7 +108,7 @@ class Knob {
     this.reach([low, high]);
     this.slider.value = Math.round((low + high) / 2 / step);
     onEntry(this.text, () => send(this.wanted = this.text.value));
-    onChange(this.slider, () => send(this.wanted = (this.slider.value * step).toPrecision(6)), "input");
+    onChange(this.slider, () => send(this.wanted = (this.slider.value * step).toPrecision(12)), "input");
   }
 
   reach([low, high]) {
@@ -125,7 +125,7 @@ class Knob {
 
 function buildControls() {
   const controls = layout.controls.map(place => layout.sensors[place]);
-  const present = index => String(view.readings[layout.controls[index]]?.value);
+  const present = index => String(view.readings[layout.controls[index]]?.value ?? "");
   const aim = () => order("set_point", setPointKnobs.map((knob, index) => knob.wanted ?? present(index)));
   const push = () => order("push", loadKnobs.map(knob => knob.wanted));
   setPointKnobs = controls.map(each => new Knob($("set-point"), `Set point of ${each.name}`, each.reach, aim));
@@ -287,7 +287,9 @@ function showTraces(columns, gaps) {
   for (const { plot, reading, channel, kind, style, place, target } of traces) {
     const wanted = target === null ? [] : columns[target], isError = kind === "error";
     const values = columns[place].map((value, row) => {
-      return !isError ? value : wanted[row] === null ? null : value - wanted[row];
+      if (!isError) return value;
+      const error = value - wanted[row], { turn } = channel;
+      return wanted[row] === null ? null : error - (turn && turn * Math.round(error / turn));
     });
     Object.assign(plot.x, { low: -$("span").value * layout.period, high: 0 });
     fit(plot.y, channel, [values, isError ? [0] : wanted]);
@@ -379,7 +381,7 @@ function showState(state, detail) {
 function showStale(text, isCutOff) {
   $("stale").hidden = !text;
   write($("stale"), text);
-  document.body.classList.toggle("stale", text.startsWith("Stale"));
+  document.body.classList.toggle("stale", Boolean(text) && (isCutOff || !view.paused));
   document.body.classList.toggle("cut-off", isCutOff);
 }
 

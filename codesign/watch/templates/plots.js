@@ -9,10 +9,10 @@ function colour(name) {
 }
 
 // A value in a channel's unit, with the prefix that suits `size`.
-function quantity(value, { unit = "", prefixed = true, factor = 1 }, size = value) {
+function quantity(value, { unit = "", prefixed = true, factor = 1 }, size = value, precision = 6) {
   const power = prefixed && size ? 3 * Math.floor(Math.log10(Math.abs(size)) / 3 + 1e-9) : 0;
   const prefix = unit === "s" && power > 0 ? "" : PREFIXES[power];  // Nobody reads kiloseconds.
-  const number = Number((value * factor / (prefix ? 10 ** power : 1)).toPrecision(6));
+  const number = Number((value * factor / (prefix ? 10 ** power : 1)).toPrecision(precision));
   const digits = number && Math.abs(number) < 1e-3 ? number.toExponential() : String(number);
   return `${digits.replace(/^-/, "−")} ${prefix ?? ""}${unit}`.trim();
 }
@@ -61,7 +61,7 @@ class Axis {
     const fitting = steps.filter(each => Math.floor(high / each) > Math.ceil(low / each));  // Two or more.
     const step = fitting.find(each => 1.2 * each >= rough) ?? fitting.at(-1);
     for (let index = Math.ceil(low / step - 1e-9); index <= high / step + 1e-9; index++) {
-      ticks.push([index * step, quantity(index * step, channel, Math.max(-low, high))]);
+      ticks.push([index * step, quantity(index * step, channel, Math.max(-low, high), 12)]);
     }
     return ticks;
   }

@@ -127,7 +127,7 @@ def test_a_running_loop_gives_its_gain():
     live = FunctionPlant(without_plant(model.design), plant, None, real_time=False)
     measured = loop_response(live, model, np.array([0.5]))
     z, pole = np.exp(2j * np.pi * measured.loop.frequencies * 4e-6), np.exp(-0.1)
-    true, sure = (1 + 0.1 / (z - 1)) * (1 - pole) / (z - pole), measured.plant.coherence.ravel() > 0.95
+    true, sure = (1 + 0.1 / (z - 1)) * (1 - pole) / (z - pole), measured.coherence > 0.95
     assert sure.mean() > 0.8
     assert measured.loop.gain.ravel()[sure] == pytest.approx(true[sure], rel=0.05)
     assert measured.loop.margins.gain_margin == pytest.approx(1 / abs(true[-1]), rel=0.1)
