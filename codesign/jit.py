@@ -1,31 +1,32 @@
 """numba, as the inner loops use it: cached on disk, free of the GIL, and calling code by its address."""
 
 import gc
-import itertools
+import operator
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, cached_property
-from typing import Any
+from functools import cache, cached_property, reduce
+from pathlib import Path
+from types import FunctionType
+from typing import Any, NamedTuple
 
-import numba
-import numpy as np
+import numba.extending
 from llvmlite import binding, ir
 from numba.core import caching, cgutils, sigutils
 from numba.core.ccallback import CFunc
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
-from numba.core.registry import CPUDispatcher
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher, cpu_target
 from numba.core.runtime import rtsys
-from numba.extending import intrinsic
 
 from codesign.files import cache_folder
 from codesign.keys import key_of, library_versions
 
 _LOCK = threading.RLock()
 #: Callers leave out an intrinsic's first parameter, which a type checker cannot know.
-_intrinsic: Callable[[Any], Any] = intrinsic
+intrinsic: Callable[[Any], Any] = numba.extending.intrinsic
 
 
 class _Locator:
@@ -79,13 +80,22 @@ class _KeyedCache(caching.FunctionCache):
 
     def _choose_file(self, signature: Any) -> None:
         arguments, result = sigutils.normalize_signature(signature)
-        settings = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
-        compiler = library_versions(["numba", "numpy"]), settings, self._options
         layouts = [_layout(kind) for kind in (*arguments, result)]
         # Loading imports the function's module by its name.
-        key = key_of(self._function, self._function.__module__, layouts, compiler)
-        name = f"{self._function.__name__}-{key}"
-        self._cache_file = caching.IndexDataCacheFile(str(cache_folder("kernels")), name, key)
+        key = key_of(self._function, self._function.__module__, layouts, self._options, _compiler_key())
+        self._cache_file = _cache_file(self._function.__name__, key)
+
+
+def _cache_file(name: str, key: str) -> Any:
+    return caching.IndexDataCacheFile(str(cache_folder("kernels")), f"{name}-{key}", key)
+
+
+@cache
+def _compiler_key() -> str:
+    """Of numba, its settings, and what we add to it."""
+    settings = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
+    additions = Path(__file__), Path(__file__).parent / "plant" / "bundle.py"
+    return key_of(library_versions(["numba", "numpy"]), settings, additions)
 
 
 def _layout(kind: Any) -> tuple[Any, ...]:
@@ -93,13 +103,43 @@ def _layout(kind: Any) -> tuple[Any, ...]:
     return str(kind), getattr(kind, "fields", ()), [_layout(part) for part in getattr(kind, "types", ())]
 
 
+def _extreme(beats: Any) -> Any:
+    def typed(context: Any, *values: Any) -> Any:
+        kind = context.unify_types(*map(numba.types.unliteral, values))
+
+        def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+            test = context.get_function(beats, numba.types.boolean(kind, kind))
+            numbers = cgutils.unpack_tuple(builder, given[0])
+            return reduce(
+                lambda best, other: builder.select(test(builder, (other, best)), other, best), numbers
+            )
+
+        return kind(numba.types.StarArgTuple.from_types([kind] * len(values))), generate
+
+    return intrinsic(typed)
+
+
+@intrinsic
+def _whole(context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.cast(builder, values[0], signature.args[0], signature.return_type)
+
+    return numba.types.int64(numba.types.unliteral(value)), generate
+
+
+#: For numbers. numba's own are functions, which it would compile and then link into every caller.
+_BUILTINS = {"min": _extreme(operator.lt), "max": _extreme(operator.gt), "int": _whole}
+
+
 class _Compiler(Compiler):
     def compile_extra(self, function: Any) -> Any:
         """Compiling makes millions of objects, and the garbage collector would keep walking through them."""
         was_collecting = gc.isenabled()
         gc.disable()
+        names = _BUILTINS | function.__globals__
         try:
-            return super().compile_extra(function)
+            own = FunctionType(function.__code__, names, None, function.__defaults__, function.__closure__)
+            return super().compile_extra(own)
         finally:
             if was_collecting:
                 gc.enable()
@@ -148,11 +188,11 @@ class _Merged(CPUDispatcher):
         return super().get_call_template(tuple(map(numba.types.unliteral, arguments)), named)
 
 
-def kernel(function: Callable[..., Any], *, inline: bool = False) -> Any:
+def kernel(function: Callable[..., Any], *, inline: bool = False, for_python: bool = True) -> Any:
     """Compile a function that allocates nothing. Reference counting would cost more than most of them do."""
     options: dict[str, Any] = {"error_model": "numpy", "nogil": True, "_nrt": False, "forceinline": inline}
     # A wrapper unpacks every array in the arguments, which takes longer to compile than most kernels do.
-    options |= {"nopython": True, "no_cfunc_wrapper": True, "no_cpython_wrapper": inline}
+    options |= {"nopython": True, "no_cfunc_wrapper": True, "no_cpython_wrapper": inline or not for_python}
     dispatcher, compiler = (_Merged, _MergingCompiler) if inline else (CPUDispatcher, _Compiler)
     compiled: Any = dispatcher(function, {}, dict(options), pipeline_class=compiler)
     compiled._cache = _KeyedCache(function, options)
@@ -165,7 +205,7 @@ def c_function(signature: str) -> Callable[[Callable[..., Any]], Callable[[], An
     def decorate(function: Callable[..., Any]) -> Callable[[], Any]:
         def get() -> Any:
             with _LOCK:
-                return compile_for_c(function, signature)
+                return _compile_for_c(function, signature)
 
         return get
 
@@ -173,9 +213,9 @@ def c_function(signature: str) -> Callable[[Callable[..., Any]], Callable[[], An
 
 
 @cache
-def compile_for_c(function: Callable[..., Any], signature: str, *, inline: bool = False) -> Any:
+def _compile_for_c(function: Callable[..., Any], signature: str) -> Any:
     """As `numba.cfunc` does, which would compile before it could be given a cache."""
-    options = {"error_model": "numpy", "forceinline": inline}
+    options = {"error_model": "numpy"}
     compiled: Any = CFunc(function, sigutils.normalize_signature(signature), {}, dict(options), _Compiler)
     compiled._cache = _KeyedCache(function, options)
     compiled.compile()
@@ -190,12 +230,39 @@ def machine_code(module: ir.Module) -> Any:
     return engine
 
 
+class Compiled(NamedTuple):
+    """A C function, which lasts as long as the process."""
+
+    address: int
+
+
+def compile_module(module: ir.Module) -> dict[str, Compiled]:
+    """Its public functions by name, optimised for this processor and kept on disk."""
+    public = [each for each in module.functions if not each.is_declaration and each.linkage != "internal"]
+    with global_compiler_lock:
+        codegen = cpu_target.target_context.codegen()
+        key = key_of(str(module), codegen.magic_tuple(), _compiler_key())
+        names, file = {each.name: f"{each.name}_{key}" for each in public}, _cache_file("module", key)
+        if kept := file.load(key):
+            library = codegen.unserialize_library(kept)
+        else:
+            library, code = codegen.create_library(key), binding.parse_assembly(str(module))
+            code.triple = binding.get_process_triple()
+            for name, unique in names.items():  # All of a process's compiled code shares its names.
+                code.get_function(name).name = unique
+            library.enable_object_caching()
+            library.add_llvm_module(code)
+            with suppress(OSError):
+                file.save(key, library.serialize_using_object_code())
+        return {name: Compiled(library.get_pointer_to_function(unique)) for name, unique in names.items()}
+
+
 def kernel_inline(function: Callable[..., Any]) -> Any:
     """A `kernel` that is always merged into its caller."""
     return kernel(function, inline=True)
 
 
-@_intrinsic
+@intrinsic
 def call_address(context: Any, address: Any, arguments: Any) -> Any:
     """Call a C function that returns nothing. Arrays in the tuple `arguments` are passed as pointers."""
 
@@ -203,45 +270,15 @@ def call_address(context: Any, address: Any, arguments: Any) -> Any:
         passed = []
         for position, kind in enumerate(signature.args[1]):
             value = builder.extract_value(values[1], position)
-            is_array = isinstance(kind, numba.types.Array)
-            passed.append(context.make_array(kind)(context, builder, value).data if is_array else value)
+            model = context.data_model_manager[kind]
+            passed.append(model.get(builder, value, "data") if hasattr(kind, "ndim") else value)
         prototype = ir.FunctionType(ir.VoidType(), [value.type for value in passed])
         builder.call(builder.inttoptr(values[0], prototype.as_pointer()), passed)
 
     return numba.types.void(address, arguments), generate
 
 
-def arrays_in(value: Any) -> Iterator[np.ndarray]:
-    """Those of nested tuples of arrays, in the order in which `at_addresses` takes them."""
-    for part in value:
-        yield from arrays_in(part) if isinstance(part, tuple) else [part]
-
-
-@_intrinsic
-def at_addresses(context: Any, example: Any, addresses: Any) -> Any:
-    """Nested tuples of arrays, shaped like `example`, with their data at these addresses.
-
-    It picks one of many like tuples at the cost of a load for each array that is then used.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        table, places = context.make_array(addresses)(context, builder, values[1]).data, itertools.count()
-
-        def moved(kind: Any, value: Any) -> Any:
-            if isinstance(kind, numba.types.Array):
-                array = context.make_array(kind)(context, builder, value)
-                address = builder.load(cgutils.gep(builder, table, next(places)))
-                array.data = builder.inttoptr(address, array.data.type)
-                return array._getvalue()
-            parts = map(moved, kind, cgutils.unpack_tuple(builder, value))
-            return context.make_tuple(builder, kind, list(parts))
-
-        return moved(example, values[0])
-
-    return example(example, addresses), generate
-
-
-@_intrinsic
+@intrinsic
 def short_loop(context: Any) -> Any:
     """Stops the compiler from vectorising or unrolling a loop of a few turns, whose set-up would dominate."""
 

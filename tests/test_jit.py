@@ -61,6 +61,14 @@ def test_a_merged_kernel_is_compiled_once_for_all_constants_and_the_collector_ru
     assert (len(tripled.signatures), gc.isenabled()) == (1, True)
 
 
+@pytest.mark.parametrize("values", [(1.5, -2.5), (np.nan, 1.0), (1.0, np.nan), (3, 2.5), (-7, 4)])
+def test_a_kernels_min_max_and_int_are_pythons(values):
+    def extremes(a, b):
+        return min(a, b), max(a, b), max(a, b, 2), int(-2.7), int(a > b)
+
+    np.testing.assert_equal(kernel(extremes)(*values), extremes(*values))
+
+
 def test_a_kernel_counts_no_references_and_so_cannot_allocate():
     with pytest.raises(NumbaError, match="NRT"):
         kernel(lambda size: np.empty(size)[0])(3)

@@ -8,6 +8,7 @@ import numpy as np
 
 from codesign.design import Design, Sensor
 from codesign.jit import kernel_inline
+from codesign.plant.on_demand import kernel_on_demand
 from codesign.plant.work import SAME_TIME
 
 #: A signal this many spans from the middle of its sensor's range has escaped.
@@ -59,17 +60,36 @@ def sampling_instant(adc: Any, update_time: float) -> float:
     return min(np.floor(update_time * adc.rate + 1e-6) / adc.rate, update_time)
 
 
+@kernel_on_demand
+def next_instant(adcs: Any, update_time: float) -> float:
+    """The first at which a conversion for an update is still to be sampled."""
+    instant = update_time
+    for index in range(len(adcs)):
+        if adcs[index].sampled_at < sampling_instant(adcs[index], update_time):
+            instant = min(instant, sampling_instant(adcs[index], update_time))
+    return instant
+
+
+@kernel_on_demand
+def _failed(adc: Any, value: float, time: float) -> float:
+    """What a sensor that has failed reads; no number if its code is frozen."""
+    if math.isnan(adc.last):
+        adc.last = value
+        if math.isnan(adc.reads):
+            return value
+    left = math.exp((adc.fails_at - time) / adc.lag) if adc.lag else 0.0
+    return adc.reads + left * (adc.last - adc.reads)
+
+
 @kernel_inline
 def convert(adc: Any, value: float, normal_draw: float, time: float) -> int:
     """The code for a value."""
-    is_frozen = time >= adc.fails_at and math.isnan(adc.reads)
-    if time < adc.fails_at or math.isnan(adc.last):
+    if time < adc.fails_at:
         adc.last = value
-    elif is_frozen:
-        return int(adc.code)
-    if time >= adc.fails_at and not is_frozen:
-        left = math.exp((adc.fails_at - time) / adc.lag) if adc.lag else 0.0
-        value = adc.reads + left * (adc.last - adc.reads)
+    else:
+        value = _failed(adc, value, time)
+        if math.isnan(value):
+            return int(adc.code)
     code = np.floor((value + adc.noise * normal_draw - adc.zero) / adc.step + 0.5)
     if not adc.wraps:
         adc.code = int(min(max(code, 0.0), adc.top))
@@ -80,5 +100,5 @@ def convert(adc: Any, value: float, normal_draw: float, time: float) -> int:
 
 @kernel_inline
 def has_escaped(adc: Any, value: float) -> bool:
-    spans = abs((value - adc.zero) / (adc.step * (adc.top + 1)) - 0.5)
-    return not spans <= (_ESCAPE_TURNS if adc.wraps else ESCAPE_SPANS)
+    span = adc.step * (adc.top + 1)
+    return not abs(value - adc.zero - span / 2) <= (_ESCAPE_TURNS if adc.wraps else ESCAPE_SPANS) * abs(span)

@@ -6,15 +6,17 @@ state is read from the polynomials of the integrator's past steps.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from codesign.design import Design
 from codesign.errors import InputError
 from codesign.jit import kernel_inline, short_loop
+from codesign.plant.bundle import Bundle
 from codesign.plant.dac import dac_records
-from codesign.plant.driver import driver_records, input_at, rest_actuator, write_actuator
+from codesign.plant.driver import driver_records, input_at, rest_actuators, write_actuator
 from codesign.plant.dynamics import Dynamics
 from codesign.plant.on_demand import kernel_on_demand
 from codesign.plant.work import INITIAL, SAME_TIME, SLOPE, STATE, TRIAL
@@ -36,7 +38,8 @@ _QUARTIC = (
 )
 
 
-class Delays(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Delays(Bundle):
     actuator_taps: np.ndarray
     dacs: np.ndarray
     drivers: np.ndarray
@@ -71,29 +74,18 @@ def delay_records(design: Design, dynamics: Dynamics, first_tap: int) -> Delays:
     return Delays(actuator_taps, dac_records(delayed), driver_records(delayed), writes, state_taps, history)
 
 
-@kernel_on_demand
-def restart_delays(delays: Any, status: Any) -> None:
-    status.writes_kept = status.steps_kept = 0
-    for index in range(len(delays.actuator_taps)):
-        delays.actuator_taps[index].cursor, delays.actuator_taps[index].written_at = 0, 0.0
-        rest_actuator(delays.drivers[index], delays.dacs[index])
-    for tap in delays.state_taps:
-        tap.cursor = 0
-    _limit_steps(delays, status)
-
-
-@kernel_inline
-def _limit_steps(delays: Any, status: Any) -> None:
-    """A step that is longer than a state's delay would need its own result."""
-    for tap in delays.state_taps:
-        short_loop()
-        status.steps[0], status.steps[1] = min(status.steps[0], tap.delay), min(status.steps[1], tap.delay)
+def restart_delays(delays: Delays, status: Any) -> None:
+    """No step may be longer than a state's delay, since it would need its own result."""
+    delays.actuator_taps["cursor"] = delays.actuator_taps["written_at"] = delays.state_taps["cursor"] = 0
+    rest_actuators(delays.drivers, delays.dacs)
+    status["steps"] = delays.state_taps["delay"].min(initial=status["steps"][0])
 
 
 @kernel_on_demand
 def keep_write(delays: Any, status: Any, codes: np.ndarray) -> None:
     """Note the codes that the DACs get at present."""
-    for tap in delays.actuator_taps:
+    for index in range(len(delays.actuator_taps)):
+        tap = delays.actuator_taps[index]
         if status.writes_kept - tap.cursor >= len(delays.writes):
             raise InputError("a delayed actuator is written many times in each update; check timing.update")
         status.next_jump = min(status.next_jump, status.time + tap.delay)
@@ -135,6 +127,7 @@ def keep_step(delays: Any, status: Any, work: np.ndarray, step: float) -> None:
                 "the plant takes too many steps within one delay of a state for them to be kept; "
                 "raise plant.tolerance, or smooth the equations' jumps"
             )
+        status.steps[0], status.steps[1] = min(status.steps[0], tap.delay), min(status.steps[1], tap.delay)
         state, at, quartic = tap.source, 2 + _COEFFICIENTS * index, 0.0
         for slope in range(0 if status.implicit else 7):
             quartic += _QUARTIC[slope] * work[SLOPE + slope, state]
@@ -144,7 +137,6 @@ def keep_step(delays: Any, status: Any, work: np.ndarray, step: float) -> None:
         row[at + 4] = step * quartic
     row[0], row[1] = status.time, step
     status.steps_kept += 1
-    _limit_steps(delays, status)
 
 
 @kernel_inline

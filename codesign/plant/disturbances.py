@@ -7,14 +7,16 @@ update. A part that is read after a delay is a second copy with the same draws, 
 import math
 import zlib
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from codesign.design import Design
 from codesign.design.disturbances import MAX_ORDER, Part
-from codesign.jit import kernel_inline, short_loop
+from codesign.jit import kernel, kernel_inline, short_loop
+from codesign.plant.bundle import Bundle
 from codesign.plant.draws import normal_draw
 from codesign.plant.on_demand import kernel_on_demand
 from codesign.plant.taps import Tap
@@ -38,7 +40,8 @@ _PINK_MODES_A_DECADE = 2
 _STREAMS_A_PART = 64
 
 
-class Disturbances(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Disturbances(Bundle):
     parts: np.ndarray
     modes: np.ndarray
 
@@ -135,11 +138,12 @@ def _butterworth(corner: float, order: int) -> np.ndarray:
     return modes
 
 
-@kernel_on_demand
+@kernel
 def restart_disturbances(disturbances: Any, key: np.uint64) -> None:
-    for part in disturbances.parts:
-        part.renewals = 1
-    for mode in disturbances.modes:
+    for part in range(len(disturbances.parts)):
+        disturbances.parts[part].renewals = 1
+    for number in range(len(disturbances.modes)):
+        mode = disturbances.modes[number]
         mode.state = 0.0
         for index in range(MAX_ORDER):
             short_loop()
@@ -150,7 +154,8 @@ def restart_disturbances(disturbances: Any, key: np.uint64) -> None:
 def renew_disturbances(disturbances: Any, status: Any) -> float:
     """Bring each part up to the present, and return when the next one jumps."""
     next_jump = math.inf
-    for part in disturbances.parts:
+    for index in range(len(disturbances.parts)):
+        part = disturbances.parts[index]
         own_time = max(status.time - part.delay, 0.0) + SAME_TIME * status.period
         level = part.step
         if status.seeded and part.stop_mode > part.first_mode:

@@ -15,9 +15,14 @@ from codesign.design import Actuator
 from codesign.jit import kernel_inline
 from codesign.plant.dac import dac_output, is_at_level, write_dac
 from codesign.plant.on_demand import kernel_on_demand
+from codesign.plant.work import NODES
 
-#: `start` is y at the DAC's last write, and `rate` is 1 / lag.
-DRIVER = np.dtype([(name, "f8") for name in ("gain", "offset", "low", "high", "lag", "rate", "start")])
+#: `start` is y at the DAC's last write, and `rate` is 1 / lag. The rest saves working out an exp again: the
+#: `lag_gap` at one time after that write, and the last two lengths of step with their decays at each node.
+DRIVER = np.dtype(
+    [(name, "f8") for name in ("gain", "offset", "low", "high", "lag", "rate", "start", "gap_at", "gap")]
+    + [("steps", "f8", 2), ("decays", "f8", 2 * NODES), ("newer", "i8")]
+)
 
 
 def driver_records(actuators: Iterable[Actuator]) -> np.ndarray:
@@ -27,7 +32,7 @@ def driver_records(actuators: Iterable[Actuator]) -> np.ndarray:
         # Two equal time constants have another formula; a hair's difference gives the same curve.
         equal = math.isclose(actuator.lag, actuator.settling, rel_tol=1e-6)
         lag = actuator.lag * (1 + 1e-5 * equal)
-        rows.append((actuator.gain, actuator.offset, low, high, lag, 1 / lag if lag else 0.0, 0.0))
+        rows.append((actuator.gain, actuator.offset, low, high, lag, 1 / lag if lag else 0.0, *[0] * 6))
     return np.array(rows, DRIVER)
 
 
@@ -47,6 +52,8 @@ def _follow_ramp_and_tail(driver: Any, dac: Any, elapsed: float) -> float:
 @kernel_inline
 def lag_gap(driver: Any, dac: Any, elapsed: float) -> float:
     """How far y still is from a DAC that is at its level."""
+    if elapsed == driver.gap_at:
+        return driver.gap
     return (driver.start - dac.level) * math.exp(-elapsed * driver.rate)
 
 
@@ -77,9 +84,10 @@ def write_actuator(driver: Any, dac: Any, code: int, elapsed: float) -> None:
     if driver.lag > 0.0:
         driver.start = lagged(driver, dac, elapsed)
     write_dac(dac, code, elapsed)
+    driver.gap_at, driver.gap = 0.0, driver.start - dac.level
 
 
-@kernel_inline
-def rest_actuator(driver: Any, dac: Any) -> None:
-    driver.start = dac.level = dac.start = dac.rest
-    dac.slope = dac.ramp_time = dac.tail = 0.0
+def rest_actuators(drivers: np.ndarray, dacs: np.ndarray) -> None:
+    drivers["start"] = dacs["level"] = dacs["start"] = dacs["rest"]
+    drivers["gap"], drivers["steps"] = 0.0, -math.inf
+    dacs["slope"] = dacs["ramp_time"] = dacs["tail"] = 0.0

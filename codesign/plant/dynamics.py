@@ -1,40 +1,24 @@
 """A plant's equations, compiled. Parameters are data, so a new value needs no new compilation."""
 
 import math
-import re
-import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
-import numba
 import numpy as np
+from llvmlite import ir
 
 from codesign.design import Design, Name
 from codesign.design.checks import Equations
-from codesign.design.expression import OPERATIONS, Call, Expression, evaluate, names_in
+from codesign.design.expression import Call, Expression, evaluate, names_in
 from codesign.design.schema import Plant
-from codesign.generated import import_generated
-from codesign.jit import compile_for_c
+from codesign.jit import Compiled, compile_module
+from codesign.plant.arithmetic import Formula, Operand, define
 from codesign.plant.taps import TIME, Tap, with_taps
-from codesign.plant.work import LANES
 
-_PREAMBLE = '''\
-import math
-
-import numpy as np
-from numba import njit
-
-
-@njit(error_model="numpy", forceinline=True)
-def sinh(x):
-    """One exp is several times quicker than the library's sinh, and good to 13 digits away from zero."""
-    if abs(x) < 0.01:
-        return x + x * x * x * (1 / 6 + x * x / 120)
-    rising = math.exp(x)
-    return 0.5 * rising - 0.5 / rising
-'''
-_WHOLE_POWERS = range(-16, 17)
+#: The statements and results of a plant that is small enough to be compiled into each stage of a step.
+_MOST_MERGED = 160
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +48,8 @@ class Dynamics:
     taps: tuple[Tap, ...] = ()
     #: If it was learned from recordings: each sensor's and then each actuator's lowest and highest value.
     recorded: tuple[tuple[float, float], ...] = ()
-    #: The source of `derivatives_in_lanes`, if the plant can have them.
-    source_in_lanes: str = ""
+    #: That of `derivatives`, if it is short.
+    formula: Formula | None = None
     #: Whether several threads may call its functions at once.
     thread_safe: bool = True
     #: Whether it was given as a linear system, in which nothing changes with time.
@@ -74,10 +58,6 @@ class Dynamics:
     @property
     def is_twin(self) -> bool:
         return bool(self.recorded)
-
-    def derivatives_in_lanes(self) -> Any:
-        """`f(count, t, x, u, p, out)`, where each value is a row of `LANES`, of which `count` are in use."""
-        return _compiled(import_generated(self.source_in_lanes, "plant").derivatives, "i8, CPointer(f8)")
 
 
 def plant_dynamics(design: Design, *, drift: bool = True) -> Dynamics:
@@ -104,53 +84,33 @@ def dynamics_of(
     states = tuple(equations.derivatives)
     equations, taps = with_taps(design, _with_filters(design, equations, parameters), parameters)
     initial = [first.get(name, 0.0) for name in equations.derivatives]
-    values, derivatives, outputs, in_lanes = _compile(equations, [*design.actuators, *taps], parameters)
+    places: dict[str, Operand] = {"t": ("t", 0), TIME.name: ("t", 0)}
+    arrays = {"x": list(equations.derivatives), "u": [*design.actuators, *taps], "p": list(parameters)}
+    for array, names in arrays.items():
+        places |= {name: (array, index) for index, name in enumerate(names)}
+    values = list(parameters.values())
+    derivatives, outputs = (
+        _Body(places, parameters, values).write(equations.definitions, results)
+        for results in (equations.derivatives, equations.outputs)
+    )
     return Dynamics(
         states,
         np.array(initial, float),
-        values,
-        derivatives,
-        outputs,
+        np.array([*values, 0.0]),
+        *_compiled(derivatives, outputs),
         design.plant.tolerance if design.plant else Dynamics.tolerance,
         taps=tuple(taps.values()),
-        source_in_lanes=in_lanes,
+        formula=derivatives if sum(map(len, derivatives)) <= _MOST_MERGED else None,
     )
 
 
-def _compile(
-    equations: Equations, inputs: list[str], parameters: dict[str, float]
-) -> tuple[np.ndarray, Any, Any, str]:
-    """Its `parameters`, `derivatives`, `outputs` and `source_in_lanes`. No source holds a user's name."""
-    places = {"t": "t", TIME.name: "t"}
-    for array, names in (("x", list(equations.derivatives)), ("u", inputs), ("p", list(parameters))):
-        places |= {name: f"{array}[{index}]" for index, name in enumerate(names)}
-    source, values, bodies = _PREAMBLE, list(parameters.values()), {}
-    for function, results in (("derivatives", equations.derivatives), ("outputs", equations.outputs)):
-        lines = _Body(places, parameters, values).write(equations.definitions, results)
-        bodies[function] = "".join(f"    {line}\n" for line in lines)
-        source += f"\n\ndef {function}(t, x, u, p, out):\n{bodies[function]}"
-    module = import_generated(source, "plant")
-    derivatives, outputs = _compiled(module.derivatives, "f8"), _compiled(module.outputs, "f8")
-    return np.array([*values, 0.0]), derivatives, outputs, _in_lanes(bodies["derivatives"])
-
-
-def _compiled(function: Any, first: str) -> Any:
-    """`first` has the types of the arguments before x, u, p and out."""
-    return compile_for_c(function, f"void({first}{', CPointer(f8)' * 4})", inline=True)
-
-
-def _in_lanes(body: str) -> str:
-    """The same statements in a loop, for the compiler to vectorise; nothing if that might change a last bit.
-
-    Intel's vector library rounds in its own way. So does `sincos`, which may stand in for a sin and a cos.
-    """
-    if getattr(numba.config, "USING_SVML", False) or ("math.sin(" in body and "math.cos(" in body):
-        return ""
-    by_lane = re.sub(r"\[(\d+)\]", lambda index: f"[{int(index[1]) * LANES} + lane]", body)
-    return (
-        f"{_PREAMBLE}\n\ndef derivatives(count, times, x, u, p, out):\n"
-        f"    for lane in range(count):\n        t = times[lane]\n{textwrap.indent(by_lane, '    ')}"
-    )
+@cache
+def _compiled(derivatives: Formula, outputs: Formula) -> tuple[Compiled, Compiled]:
+    module = ir.Module()
+    define(module, "derivatives", derivatives)
+    define(module, "outputs", outputs)
+    functions = compile_module(module)
+    return functions["derivatives"], functions["outputs"]
 
 
 def _with_drift(plant: Plant, equations: Equations, parameters: dict[str, float], active: bool) -> Equations:
@@ -183,38 +143,35 @@ def _with_filters(design: Design, equations: Equations, parameters: dict[str, fl
 class _Body:
     """A function's statements, one operation each. What depends on parameters alone is added to `values`."""
 
-    def __init__(self, places: Mapping[str, str], parameters: dict[str, float], values: list[float]) -> None:
+    def __init__(
+        self, places: Mapping[str, Operand], parameters: dict[str, float], values: list[float]
+    ) -> None:
         self.places = dict(places)
         self.parameters, self.values = parameters, values
-        self.lines: list[str] = []
+        self.statements: dict[tuple[str, tuple[Operand, ...]], Operand] = {}
 
-    def write(self, definitions: Mapping[str, Expression], results: Mapping[str, Expression]) -> list[str]:
+    def write(self, definitions: Mapping[str, Expression], results: Mapping[str, Expression]) -> Formula:
         needed = {name for expression in results.values() for name in names_in(expression)}
         for name in reversed(list(definitions)):
             needed |= set(names_in(definitions[name])) if name in needed else set()
         for name in filter(needed.__contains__, definitions):
             self.places[name] = self._value(definitions[name])
-        values = [self._value(expression) for expression in results.values()]
-        return self.lines + [f"out[{index}] = {value}" for index, value in enumerate(values)]
+        values = tuple(map(self._value, results.values()))
+        return Formula(tuple(self.statements), values)
 
-    def _value(self, expression: Expression) -> str:
+    def _value(self, expression: Expression) -> Operand:
         match expression:
             case Name(name):
                 return self.places[name]
             case Call() if self._is_fixed(expression):
                 self.values.append(float(evaluate(expression, self.parameters)))
-                return f"p[{len(self.values) - 1}]"
+                return "p", len(self.values) - 1
             case Call("/", (top, bottom)) if self._is_fixed(bottom):
                 return self._value(Call("*", (top, Call("/", (1.0, bottom)))))
-            case Call("pow", (base, float() as power)) if power in _WHOLE_POWERS:
-                return self._assign(f"{self._value(base)} ** {int(power)}")
             case Call(operation, arguments):
-                return self._assign(OPERATIONS[operation].source.format(*map(self._value, arguments)))
-        return f"({expression!r})"
+                statement = operation, tuple(map(self._value, arguments))
+                return self.statements.setdefault(statement, ("v", len(self.statements)))
+        return float(expression)
 
     def _is_fixed(self, expression: Expression) -> bool:
         return all(name in self.parameters for name in names_in(expression))
-
-    def _assign(self, source: str) -> str:
-        self.lines.append(f"v{len(self.lines)} = {source}")
-        return f"v{len(self.lines) - 1}"

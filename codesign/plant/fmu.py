@@ -18,7 +18,6 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.extending import intrinsic
 
 from codesign.design import Design, Name
 from codesign.design.checks import Equations
@@ -26,7 +25,7 @@ from codesign.design.expression import Expression, names_in, parse_expression
 from codesign.design.schema import Plant
 from codesign.errors import InputError, printable, suggest
 from codesign.files import is_file
-from codesign.jit import c_function, call_address, kernel_inline
+from codesign.jit import c_function, call_address, intrinsic, kernel_inline
 from codesign.plant.dynamics import Dynamics, dynamics_of
 from codesign.plant.function import SIGNATURE
 from codesign.plant.stepped import Stepped, resting_output
@@ -44,7 +43,6 @@ _FUNCTIONS = {
 #: A status above a warning is a failure.
 _WARNING, _ERROR = 1, 3
 _EXPORT = "export it for co-simulation"
-_intrinsic: Any = intrinsic
 
 
 class _Function(NamedTuple):
@@ -85,7 +83,7 @@ def fmu_dynamics(design: Design, plant: Plant) -> Dynamics:
         parameters=np.array([*table, *around.parameters], float),
         derivatives=derivatives,
         outputs=seen,
-        source_in_lanes="",
+        formula=None,
         thread_safe=False,
     )
 
@@ -234,7 +232,7 @@ def _log(*arguments: Any) -> None:
         warnings.warn(printable(f"the FMU says: {message.decode(errors='replace')}"), stacklevel=1)
 
 
-@_intrinsic
+@intrinsic
 def _fails(context: Any, address: Any, arguments: Any) -> Any:
     """Call a C function that returns an FMI status. FMI 2 ignores the arguments that FMI 3 has added."""
 
@@ -247,7 +245,7 @@ def _fails(context: Any, address: Any, arguments: Any) -> Any:
     return numba.types.boolean(address, arguments), generate
 
 
-@_intrinsic
+@intrinsic
 def _from(context: Any, values: Any, first: Any) -> Any:
     """`values[first:]`, of a pointer."""
     return values(values, first), lambda context, builder, signature, given: builder.gep(given[0], given[1:])

@@ -41,9 +41,7 @@ def function_dynamics(design: Design, function: PlantFunction, initial: Initial)
     failure = parameters[len(base.parameters) :]
     derivatives = _compiled(function, base, size, inputs) or _Callback(function, base, size, inputs)
     try:
-        yield replace(
-            base, parameters=parameters, derivatives=derivatives, source_in_lanes="", thread_safe=False
-        )
+        yield replace(base, parameters=parameters, derivatives=derivatives, formula=None, thread_safe=False)
     finally:
         if isinstance(derivatives, _Callback) and derivatives.error is not None:
             raise derivatives.error from derivatives.error.__cause__

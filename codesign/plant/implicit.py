@@ -1,12 +1,12 @@
 """A step for stiff plants: the L-stable SDIRK 4(3) pair of Hairer and Wanner, solved by Newton's method."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from codesign.jit import call_address, kernel, kernel_inline, short_loop
-from codesign.plant.on_demand import kernel_on_demand
 from codesign.plant.signals import set_inputs
 from codesign.plant.work import (
     BASE,
@@ -49,6 +49,7 @@ _MOST_ITERATIONS = 10
 #: As shares of the tolerance: a correction that is small enough if it shrinks, and one that is so anyway.
 _SMALL, _NEGLIGIBLE = 0.05, 1e-4
 _ROUNDING = 1e-14
+_subroutine = partial(kernel, for_python=False)
 
 
 @kernel_inline
@@ -57,7 +58,7 @@ def _slope(world: Any, time: float, state_row: int, slope_row: int) -> None:
     call_address(world.status[0].derivatives, arguments)
 
 
-@kernel
+@_subroutine
 def find_jacobian(world: Any, step: float, share: float) -> None:
     """Fill `world.matrix` by finite differences at the present state, and BASE with the slope there.
 
@@ -84,7 +85,7 @@ def find_jacobian(world: Any, step: float, share: float) -> None:
             world.matrix[row, column] = entry if abs(entry) < math.inf else 0.0
 
 
-@kernel
+@_subroutine
 def _factorise(matrix: np.ndarray, work: np.ndarray, weight: float) -> bool:
     """Turn the Jacobian into the LU factors of I - weight * J. False if that would damp a growing mode."""
     size, is_positive = len(matrix), True
@@ -111,7 +112,7 @@ def _factorise(matrix: np.ndarray, work: np.ndarray, weight: float) -> bool:
     return is_positive
 
 
-@kernel
+@_subroutine
 def _solve(factors: np.ndarray, work: np.ndarray) -> None:
     """Solve for CORRECTION, in place."""
     size, vector = len(factors), work[CORRECTION]
@@ -157,7 +158,7 @@ def _solve_stage(world: Any, time: float, weight: float) -> bool:
     return False
 
 
-@kernel_on_demand
+@kernel_inline
 def try_implicit_step(world: Any, time: float, step: float, later_steps: int) -> float:
     """Put the state after a step in TRIAL, and return its error as a share of what is allowed.
 

@@ -15,9 +15,8 @@ import llvmlite.binding
 import numba
 from llvmlite import ir
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from codesign.jit import kernel
+from codesign.jit import intrinsic, kernel
 
 _RESULTS = {None: numba.types.none, bool: numba.types.boolean, float: numba.types.float64}
 #: Cached code finds `_look_up` by this name, since its address differs in each process.
@@ -31,7 +30,7 @@ def kernel_on_demand(function: Callable[..., Any]) -> Any:
     """A `kernel` for other kernels to call. It must be annotated to return None, a bool or a float."""
     module, name = function.__module__, function.__name__
     result = _RESULTS[inspect.signature(function).return_annotation]
-    _KERNELS[module, name] = kernel(function)
+    _KERNELS[module, name] = kernel(function, for_python=False)
 
     def call(context: Any, *arguments: Any) -> Any:
         kinds = tuple(map(numba.types.unliteral, arguments))

@@ -35,8 +35,9 @@ def complete_inputs(world: Any, time: float, step: float, first_node: int) -> No
             short_loop()
             inputs[slot] = 0.0
         read_delayed(world.delays, status, world.work, node_time, inputs)
-        for part in world.disturbances.parts:
+        for index in range(len(world.disturbances.parts)):
             short_loop()
+            part = world.disturbances.parts[index]
             if part.slot >= 0:
                 inputs[part.slot] += part_value(part, node_time)
 
@@ -56,7 +57,7 @@ def _draw(status: Any, node_inputs: Any, first: int) -> None:
     status.renewals += 1
 
 
-@kernel_inline
+@kernel_on_demand
 def renew_inputs(world: Any) -> None:
     """Make the jumps that are due in the draws, the disturbances and the delayed DACs, and find the next."""
     status, next_jump = world.status[0], math.inf
@@ -81,7 +82,14 @@ def measure(world: Any) -> None:
     for index in range(len(world.adcs)):
         short_loop()
         status.escaped |= has_escaped(world.adcs[index], world.outputs[index])
-    for part in world.disturbances.parts:
+    if len(world.disturbances.parts):
+        _disturb_outputs(world)
+
+
+@kernel_on_demand
+def _disturb_outputs(world: Any) -> None:
+    for index in range(len(world.disturbances.parts)):
         short_loop()
+        part = world.disturbances.parts[index]
         if part.sensor >= 0:
-            world.outputs[part.sensor] += part_value(part, status.time)
+            world.outputs[part.sensor] += part_value(part, world.status[0].time)

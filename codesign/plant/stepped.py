@@ -52,7 +52,7 @@ class Stepped:
         plant = dynamics_of(
             design.model_copy(update={"sensors": sensors}), equations, {}, {**self._first, **first}
         )
-        return replace(plant, states=tuple(states), discrete=True, source_in_lanes="")
+        return replace(plant, states=tuple(states), discrete=True, formula=None)
 
     def _ago(self, name: str, updates: int, first: float) -> Expression:
         if updates > _LONGEST_DELAY:

@@ -1,6 +1,7 @@
 """When to change between the explicit and the implicit method, and when to give up."""
 
 import math
+from functools import partial
 from typing import Any
 
 from codesign.errors import InputError
@@ -58,7 +59,7 @@ def may_skip_transients(world: Any) -> bool:
     )
 
 
-@kernel
+@partial(kernel, for_python=False)
 def _fastest_rate(world: Any, step: float, share: float) -> float:
     """The Jacobian's spectral radius, by power iteration."""
     work, size, growth = world.work, world.work.shape[1], 0.0

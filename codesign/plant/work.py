@@ -1,4 +1,31 @@
-"""The integrators' work array, which has a column for each state."""
+"""A world's status, and the integrators' work array, which has a column for each state."""
+
+import numpy as np
+
+STATUS = np.dtype(
+    [
+        *((name, "f8") for name in ("time", "written_at", "period", "delay")),
+        *((name, "i8") for name in ("derivatives", "outputs", "commands_written")),
+        *((name, "?") for name in ("discrete", "escaped", "has_slow_adcs")),
+        # The integrator, and its choice of method.
+        ("explicit_step", "i8"),
+        ("steps", "f8", 2),
+        # The time to step towards; the step that is tried, how many such would reach it, and its error.
+        *((name, "f8") for name in ("stop", "step", "count", "error")),
+        *(
+            (name, "f8")
+            for name in ("tolerance", "smallest_step", "chosen_at", "reviewed_at", "fastest_rate")
+        ),
+        *((name, "i8") for name in ("forced_steps", "short_steps", "stalls")),
+        *((name, "?") for name in ("slope_is_stale", "implicit", "chatters")),
+        # Random inputs, disturbances and delays.
+        ("key", "u8"),
+        *((name, "f8") for name in ("next_jump", "disturbance_scale")),
+        *((name, "i8") for name in ("draws", "renewals", "writes_kept", "steps_kept")),
+        *((name, "?") for name in ("seeded", "has_taps_or_parts")),
+    ],
+    align=True,
+)
 
 #: The state, a trial state, the initial state, and each state's largest size so far.
 STATE, TRIAL, INITIAL, PEAK = range(4)

@@ -4,51 +4,37 @@ Update i samples the sensors at i * period. Its command reaches the DACs `delay`
 any time, even several periods.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from codesign.design import Design
 from codesign.jit import call_address, kernel, kernel_inline, short_loop
-from codesign.plant.adc import adc_records, convert, sampling_instant
+from codesign.plant.adc import adc_records, convert, next_instant, sampling_instant
+from codesign.plant.bundle import Bundle
 from codesign.plant.dac import dac_records
 from codesign.plant.delays import Delays, delay_records, keep_write, restart_delays
 from codesign.plant.disturbances import Disturbances, disturbance_records, restart_disturbances
 from codesign.plant.draws import Seed, seed_key
-from codesign.plant.driver import driver_records, rest_actuator, write_actuator
+from codesign.plant.driver import driver_records, rest_actuators, write_actuator
 from codesign.plant.dynamics import Dynamics
+from codesign.plant.explicit import explicit_step
 from codesign.plant.ode import ARRIVED, next_stop, step_to
+from codesign.plant.on_demand import kernel_on_demand
 from codesign.plant.signals import complete_inputs, jump_is_due, measure, renew_inputs, set_inputs
-from codesign.plant.stiffness import use_method
-from codesign.plant.work import DISTURBED, INITIAL, NODES, PEAK, STATE, TRIAL, WORK_ROWS
+from codesign.plant.stiffness import SMALLEST_STEP
+from codesign.plant.work import DISTURBED, INITIAL, NODES, PEAK, STATE, STATUS, TRIAL, WORK_ROWS
 
-__all__ = ["World", "add_load", "approach", "make_world", "measure", "restart", "sense", "write_dacs"]
-
-STATUS = np.dtype(
-    [
-        *((name, "f8") for name in ("time", "written_at", "period", "delay")),
-        *((name, "i8") for name in ("derivatives", "outputs", "commands_written")),
-        *((name, "?") for name in ("discrete", "escaped")),
-        # The integrator, and its choice of method.
-        ("steps", "f8", 2),
-        *(
-            (name, "f8")
-            for name in ("tolerance", "smallest_step", "chosen_at", "reviewed_at", "fastest_rate")
-        ),
-        *((name, "i8") for name in ("forced_steps", "short_steps", "stalls")),
-        *((name, "?") for name in ("slope_is_stale", "implicit", "chatters")),
-        # Random inputs, disturbances and delays.
-        ("key", "u8"),
-        *((name, "f8") for name in ("next_jump", "disturbance_scale")),
-        *((name, "i8") for name in ("draws", "renewals", "writes_kept", "steps_kept")),
-        *((name, "?") for name in ("seeded", "has_taps_or_parts")),
-    ],
-    align=True,
+_FROM_ZERO = (
+    *("time", "stop", "written_at", "commands_written", "escaped", "renewals", "writes_kept", "steps_kept"),
+    *("implicit", "chatters", "chosen_at", "reviewed_at", "forced_steps", "short_steps", "stalls"),
 )
 
 
-class World(NamedTuple):
-    """All that changes during a run, as arrays that compiled code can share."""
+@dataclass(frozen=True, eq=False)
+class World(Bundle):
+    """All that changes during a run. `explicit_step` reads the first four by their places."""
 
     status: np.ndarray
     work: np.ndarray
@@ -83,6 +69,7 @@ def make_world(
     status["delay"] = timing.latency(core_clocks)
     status["tolerance"], status["discrete"] = dynamics.tolerance, dynamics.discrete
     status["derivatives"], status["outputs"] = dynamics.derivatives.address, dynamics.outputs.address
+    status["has_slow_adcs"] = any(sensor.rate for sensor in sensors)
     status["disturbance_scale"] = disturbance_scale
     status["has_taps_or_parts"] = len(dynamics.taps) + len(disturbances.parts) > 0
     work = np.zeros((WORK_ROWS, size))
@@ -105,16 +92,37 @@ def make_world(
         delays=delay_records(design, dynamics, first_tap),
         matrix=np.zeros((0, 0) if dynamics.discrete else (size, size)),
     )
+    if not dynamics.discrete:
+        status["explicit_step"] = step_for(world, dynamics, 1)
     restart(world, seed)
     return world
 
 
+def step_for(world: World, dynamics: Dynamics, lanes: int) -> int:
+    """Its `explicit_step`. Only a plant with a `formula` can have several lanes."""
+    sizes = world.work.shape[1], len(world.inputs), len(world.parameters) if lanes > 1 else 0
+    return explicit_step(dynamics.formula, sizes, lanes, dense=len(world.delays.state_taps) > 0)
+
+
 def restart(world: World, seed: Seed = 0) -> None:
     """Put a world back at its start, far more cheaply than making another. `seed` sets its random inputs."""
-    world.status["seeded"] = seed is not None
-    if seed is not None and (world.status["draws"][0] or len(world.disturbances.modes)):
-        world.status["key"] = seed_key(seed)
-    _restart(world)
+    status, work = world.status[0], world.work
+    for name in _FROM_ZERO:
+        status[name] = 0
+    status["steps"], status["smallest_step"] = status["period"] / 8, status["period"] * SMALLEST_STEP
+    status["seeded"], status["slope_is_stale"], status["next_jump"] = seed is not None, True, np.inf
+    work[STATE] = work[INITIAL] + work[DISTURBED] * (seed is not None)
+    work[PEAK] = np.maximum(abs(work[INITIAL]), 1e-100)
+    world.adcs["sampled_at"], world.node_inputs[:] = -np.inf, 0.0
+    rest_actuators(world.drivers, world.dacs)
+    if seed is not None and (status["draws"] or len(world.disturbances.modes)):
+        status["key"] = seed_key(seed)
+    if status["has_taps_or_parts"]:
+        restart_delays(world.delays, status)
+    if len(world.disturbances.parts):
+        restart_disturbances(world.disturbances, status["key"])
+    if status["has_taps_or_parts"] or status["draws"] or len(world.corners):
+        _start(world)
 
 
 def add_load(world: World, load: np.ndarray) -> None:
@@ -126,39 +134,12 @@ def add_load(world: World, load: np.ndarray) -> None:
 
 
 @kernel
-def _restart(world: Any) -> None:
-    status, work = world.status[0], world.work
-    status.time = status.written_at = 0.0
-    status.steps[0] = status.steps[1] = status.period / 8
-    status.commands_written = status.forced_steps = status.renewals = 0
-    status.escaped = status.chatters = False
-    use_method(status, False)
-    for state in range(work.shape[1]):
-        short_loop()
-        work[STATE, state], work[PEAK, state] = work[INITIAL, state], max(abs(work[INITIAL, state]), 1e-100)
-        if status.seeded:
-            work[STATE, state] += work[DISTURBED, state]
-    for adc in world.adcs:
-        adc.sampled_at = -np.inf
-    for index in range(len(world.dacs)):
-        rest_actuator(world.drivers[index], world.dacs[index])
-    for node in range(NODES):
-        for index in range(len(world.inputs)):
-            short_loop()
-            world.node_inputs[node, index] = 0.0
-    if len(world.disturbances.parts):
-        restart_disturbances(world.disturbances, status.key)
-    if len(world.delays.actuator_taps) or len(world.delays.state_taps):
-        restart_delays(world.delays, status)
-    renew_inputs(world)
-    if len(world.corners):
-        _settle_filters(world)
-
-
-@kernel_inline
-def _settle_filters(world: Any) -> None:
-    """Start each anti-aliasing filter on its input, as if it had been connected for long."""
+def _start(world: Any) -> None:
+    """Give the inputs their first values. An anti-aliasing filter starts as if long connected."""
     work, first = world.work, world.work.shape[1] - len(world.corners)
+    renew_inputs(world)
+    if not len(world.corners):
+        return
     set_inputs(world, 0.0)
     call_address(world.status[0].derivatives, (0.0, work[STATE], world.inputs, world.parameters, work[TRIAL]))
     for index in range(len(world.corners)):
@@ -194,7 +175,7 @@ def _next_stop(world: Any, until: float, commands: np.ndarray, issued: int) -> f
     return ARRIVED
 
 
-@kernel_inline
+@kernel_on_demand
 def _advance_map(world: Any, update: int, commands: np.ndarray) -> None:
     """A discrete plant was learned from commands to readings, so it holds the converters' delays itself."""
     status = world.status[0]
@@ -233,10 +214,8 @@ def approach(world: Any, update: int, commands: np.ndarray, noise: np.ndarray, r
         if status.discrete:
             _advance_map(world, update, commands)
         else:
-            for index in range(len(adcs)):
-                short_loop()
-                if adcs[index].sampled_at < sampling_instant(adcs[index], now):
-                    instant = min(instant, sampling_instant(adcs[index], now))
+            if status.has_slow_adcs:
+                instant = next_instant(adcs, now)
             stop = _next_stop(world, instant, commands, update)
             if stop != ARRIVED:
                 return stop

@@ -140,8 +140,8 @@ class Bench:
         records = self.readings, self.commands, self.commands
         for first, inputs, noise in chunks:
             cursor = cursor_at(first, len(inputs), address)
-            stretch = Stretch(self.world, cursor, inputs, noise, *controller, *records, states=self.states)
-            yield stretch._replace(lock_states=self.lock_states)
+            kept: dict[str, Any] = {"states": self.states, "lock_states": self.lock_states}
+            yield (stretch := Stretch(self.world, cursor, inputs, noise, *controller, *records, **kept))
             self.updates_done = stretch.updates_done
             self._note_fault(int(cursor["fault"][0]), int(cursor["fault_at"][0]))
 

@@ -21,8 +21,8 @@ from codesign.sim.excitation import played
 from codesign.sim.float_engine import FloatEngine
 from codesign.sim.float_lock import FloatLockEngine
 from codesign.sim.float_turns import FloatTurnsEngine
-from codesign.sim.lanes import run_together
 from codesign.sim.loop import Bench, ClosedLoop, Engine, Progress, Stimulus, codes_of, open_loop
+from codesign.sim.stretch import run_together
 from codesign.sim.trace import LatchedFault, Trace, escape_message
 
 EngineName = Literal["myhdl", "verilator", "fast", "float"]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,7 +12,6 @@ import numpy as np
 from codesign.data import Recording
 from codesign.datapath.program import STATUS_OUTPUTS, run_rows
 from codesign.design import Design
-from codesign.jit import arrays_in
 from codesign.plant import Dynamics, make_world, restart
 from codesign.sim.engines import FastEngine
 from codesign.sim.float_engine import FloatEngine
@@ -119,7 +119,7 @@ class Simulator:
             self._loads,
         )
         if features is not None and isinstance(engine, FloatEngine):
-            stretch = stretch._replace(watched=engine.feature_values, log=features)
+            stretch = replace(stretch, watched=engine.feature_values, log=features)
         self._reach_switch_on(stretch)
         done = self._advance(stretch, len(self._readings))
         readings = self._sensors[0] + self._sensors[1] * self._readings[:done]
@@ -136,13 +136,13 @@ class Simulator:
         if self._at_switch_on:
             outputs = np.zeros((start, len(stretch.outputs)), np.int64)
             run_rows(int(stretch.cursor["controller"][0]), stretch.memory, stretch.inputs[:start], outputs)
-            for array, kept in zip(arrays_in(self._world), self._at_switch_on, strict=True):
+            for array, kept in zip(self._world.arrays(), self._at_switch_on, strict=True):
                 array[...] = kept
             stretch.cursor["update"] = start
             return
         restart(self._world, list(self.scenario.seed))
         if self._advance(stretch, start) == start and self._is_resumable:
-            self._at_switch_on = [array.copy() for array in arrays_in(self._world)]
+            self._at_switch_on = [array.copy() for array in self._world.arrays()]
 
     def _advance(self, stretch: Stretch, stop: int) -> int:
         """Gives the updates that are done."""
@@ -158,7 +158,7 @@ class Simulator:
     def _in_codes(self, table: np.ndarray | None) -> np.ndarray:
         if table is None:
             return np.zeros((len(self.scenario.targets), len(self.design.actuators)), np.int64)
-        return np.round(table / self._actuators[1]).astype(np.int64)
+        return np.round(table / self._actuators[1]).astype(np.int64, order="C")
 
     def _inputs_for(self, lookahead: int, target_bits: int) -> np.ndarray:
         """Laid out as in `Datapath.inputs`. The last target holds."""

@@ -89,7 +89,6 @@ def test_the_rows_do_not_depend_on_the_workers_or_the_batches(monkeypatch):
     ],
 )
 def test_runs_in_lanes_that_share_cores_and_targets_give_the_rows_of_runs_alone(options, monkeypatch):
-    monkeypatch.setattr(runs, "_UPDATES_WORTH_LANES", 0)
     for size in 1, 24:
         monkeypatch.setattr(runs, "_batch_size", lambda *_, size=size: size)
         assert sweep(*STORED, *options.split(), "--out", size).status == 0
@@ -98,7 +97,6 @@ def test_runs_in_lanes_that_share_cores_and_targets_give_the_rows_of_runs_alone(
 
 
 def test_a_run_that_fails_in_its_lane_fails_alone(monkeypatch):
-    monkeypatch.setattr(runs, "_UPDATES_WORTH_LANES", 0)
     monkeypatch.setattr(runs, "_batch_size", lambda *_: 8)
     ringing = {"plant.equations.a": "w*b", "plant.equations.b": "-w*a", "plant.initial.a": 1}
     sweep(*STORED, *as_options(ringing | {"plant.parameters.w": 1}), "--vary", "w=1,2,1e12,3")

@@ -1,5 +1,7 @@
 """The integrator and the compiled equations: the paper's circuit, and plants that are hard to integrate."""
 
+import ctypes
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -30,8 +32,8 @@ def slopes_of(design):
 
     def slopes(state, time=0.0):
         arrays = np.array(state, float), np.zeros(1), dynamics.parameters, np.zeros(len(state))
-        call = dynamics.derivatives.ctypes
-        call(time, *(array.ctypes.data_as(call.argtypes[1]) for array in arrays))
+        call = ctypes.CFUNCTYPE(None, ctypes.c_double, *[ctypes.c_void_p] * 4)(dynamics.derivatives.address)
+        call(time, *(array.ctypes.data for array in arrays))
         return arrays[-1]
 
     return slopes
@@ -101,6 +103,21 @@ def test_compiled_and_interpreted_expressions_agree():
         values = {"s0": s0, "s1": s1, "t": 2.0, "k": 3.0}
         expected = [evaluate(parse_expression(text, values), values) for text in texts]
         np.testing.assert_allclose(slopes([s0, s1, *[0] * (len(texts) - 2)], 2.0), expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["exp", "sinh", "cosh", "tanh"])
+def test_our_exponentials_are_the_librarys_over_their_whole_range(name):
+    slopes = slopes_of(small_design({"plant": {"equations": {"x": f"{name}(x)"}}}))
+    sizes = np.concatenate([[0], np.geomspace(1e-300, 1, 50), np.geomspace(0.1, 700, 500)])
+    values = np.concatenate([sizes, -sizes, [np.nan]])
+    np.testing.assert_allclose([slopes([x])[0] for x in values], getattr(np, name)(values), rtol=1e-13)
+    ends = np.array([-np.inf, -1e20, -800, 800, 1e20, np.inf])
+    with np.errstate(over="ignore"):
+        expected = getattr(np, name)(ends)
+    assert (
+        np.clip([slopes([x])[0] for x in ends], -1e300, 1e300).tolist()
+        == np.clip(expected, -1e300, 1e300).tolist()
+    )
 
 
 def test_a_design_without_equations_cannot_be_simulated():

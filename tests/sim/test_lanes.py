@@ -9,8 +9,8 @@ from codesign.datapath.program import Program
 from codesign.design.expression import FUNCTIONS
 from codesign.gateware.core import build_core
 from codesign.plant import plant_dynamics
-from codesign.plant.work import STATE
-from codesign.sim import lanes, loop
+from codesign.plant.work import LANES, STATE
+from codesign.sim import loop, stretch
 from codesign.sim.run import Setup, run_many
 from codesign.sim.targets import target_table
 from tests.support import SHORT_RUN, reference_model
@@ -45,10 +45,8 @@ def outcome(trace):
 @pytest.fixture
 def lanes_in_use(monkeypatch):
     """How many runs there were in each call of the compiled code."""
-    counts, advance = [], lanes._run_until_one_ends
-    monkeypatch.setattr(
-        lanes, "_run_until_one_ends", lambda *all: counts.append(len(all[2])) or advance(*all)
-    )
+    counts, advance = [], stretch._run_in_lanes
+    monkeypatch.setattr(stretch, "_run_in_lanes", lambda *all: counts.append(len(all[0])) or advance(*all))
     return counts
 
 
@@ -62,34 +60,34 @@ def test_a_run_in_a_lane_is_the_run_alone(kind, lanes_in_use):
     assert any(trace.escaped_at is not None for trace in together) == (kind == "escaping")
 
 
-def every_operation(left_out):
+def every_operation():
     """A rate of change for each function, and one for the operators."""
     arguments = {1: "0.5 + V1/4", 2: "1 + V1/4, V2", 3: "V1, V2, 0.2"}
     rates = [
         f"{name}({arguments[operation.arity]}{' + 1' * (name == 'acosh')})"
         for name, operation in FUNCTIONS.items()
-        if name != left_out
     ]
     rates.append("(V1**3 + V2**-2 % 0.3 + 2**V1 + abs(V2)**0.5 + 1e3*t) if V1 > 0 or not V2 <= 0.1 else -V1")
     return {f"plant.equations.s{index}": rate for index, rate in enumerate(rates)} | {"plant.tolerance": 0.01}
 
 
-@pytest.mark.parametrize("settings", [{}, every_operation("cos")], ids=["circuit", "every operation"])
+@pytest.mark.parametrize("settings", [{}, every_operation()], ids=["circuit", "every operation"])
 def test_the_states_are_the_same_to_the_last_bit(settings, lanes_in_use):
-    setups = [setup(settings | {"plant.parameters.Rn": 3100 + n}, n) for n in range(lanes.LANES)]
+    setups = [setup(settings | {"plant.parameters.Rn": 3100 + n}, n) for n in range(LANES)]
     together, alone = ([each._loop() for each in setups] for _ in range(2))
-    lanes.run_together(
+    stretch.run_together(
         (each.bench.dynamics, each.bench.stretches(each.chunks(), each.engine.address, each.engine.memory))
         for each in together
     )
-    assert lanes_in_use[0] == lanes.LANES
+    assert lanes_in_use[0] == LANES
     for one, other in zip(together, alone, strict=True):
         assert other.run().escaped_at is None
         assert np.array_equal(one.bench.world.work[STATE], other.bench.world.work[STATE])
 
 
-def test_equations_that_vectors_might_round_differently_are_run_alone(lanes_in_use):
-    setups = [setup({"plant.equations.s": "sin(V1)*cos(V1)"}, seed) for seed in range(3)]
+def test_long_equations_are_run_alone(lanes_in_use):
+    long = {f"plant.equations.s{index}": f"V1*s{index} + V2" for index in range(60)}
+    setups = [setup(long, seed) for seed in range(3)]
     assert list(map(outcome, run_many(setups))) == [outcome(each.run()) for each in setups]
     assert not lanes_in_use
 
@@ -114,7 +112,7 @@ def test_a_run_does_not_depend_on_its_neighbours_or_on_how_it_is_cut(lanes_in_us
     monkeypatch.setattr(loop, "_CHUNK", 130)
     for chosen in slice(None), slice(None, None, -1), slice(1, None, 2), slice(2):
         assert list(map(outcome, run_many(setups[chosen]))) == alone[chosen]
-    assert max(lanes_in_use) == lanes.LANES
+    assert max(lanes_in_use) == LANES
 
 
 def test_only_operations_that_many_updates_share_are_compiled(monkeypatch):

@@ -1,7 +1,6 @@
 """Jobs on local processes, and on a real dask scheduler that the test starts on this machine."""
 
 import importlib.util
-import math
 import os
 import socket
 import subprocess
@@ -108,8 +107,7 @@ def test_a_job_leaves_the_other_cores_to_the_other_workers(monkeypatch):
 @pytest.mark.usefixtures("with_dask", "no_pictures")
 @pytest.mark.slow
 def test_one_worker_two_and_a_cluster_that_loses_one_give_the_same_rows(tmp_path, monkeypatch):
-    assert runs._UPDATES_WORTH_LANES <= 8 * 8 * 3 * 16_000
-    monkeypatch.setattr(runs, "_UPDATES_WORTH_LANES", math.inf)  # Only this process takes its runs singly.
+    monkeypatch.setattr(runs, "run_many", lambda setups: (each.run() for each in setups))  # In this process.
     for number, folder in (1, "here"), (2, "two"):
         assert command(*SWEEP, "--workers", number, "--out", tmp_path / folder).status == 0
     append, lost_jobs = Results.append, []

@@ -41,8 +41,6 @@ _OUTCOME = (
 _UPDATES_A_BATCH, _MOST_RUNS_A_BATCH = 520_000, 32
 #: Longer runs still fill the lanes, while the codes that a batch records are no more than this.
 _MOST_CODES_A_BATCH = 1 << 23
-#: Lanes take seconds to compile, so a sweep with fewer updates in all does without them.
-_UPDATES_WORTH_LANES = 3_000_000
 _FAILURES = (CodesignError, ArithmeticError, ValueError, MemoryError)
 #: Keys that are often varied, with all below them. Runs that differ only in these share what is named.
 _NOT_READ_BY_CORES, _NOT_READ_BY_PLANTS = ("plant",), ("controller.gain",)
@@ -131,7 +129,7 @@ class _Batch:
         self._made: dict[tuple[Sequence[str], str], Any] = {}
 
     def outcomes(self, runs: Sequence[int]) -> list[Row]:
-        if len(runs) == 1 or len(self._plan) * self._plan.design.run_updates[2] < _UPDATES_WORTH_LANES:
+        if len(runs) == 1:
             return list(map(self._alone, runs))
         setups, together = {}, {}
         for number in runs:  # Whatever fails here is run alone, and so gets its own message.

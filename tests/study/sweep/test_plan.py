@@ -66,9 +66,7 @@ def peak_bytes(work):
 
 
 @pytest.mark.slow
-def test_starting_a_huge_sweep_takes_no_more_memory_than_a_small_one(monkeypatch):
-    monkeypatch.setattr("codesign.study.sweep.runs._UPDATES_WORTH_LANES", 0)  # Both hold a whole batch.
-
+def test_starting_a_huge_sweep_takes_no_more_memory_than_a_small_one():
     def first_rows(count):
         with start_workers(1) as workers:
             plan = Plan(
