@@ -7,8 +7,11 @@ from codesign.board import connect
 from codesign.law import load_model, model_text
 from codesign.learn.twin import twin_text
 from codesign.study.identification import dynamics_for
+from codesign.watch.view import layout
 from tests.board.tank import first_order_twin, tuned_tank
 from tests.support import command
+from tests.watch.bench import command_at_pins
+from tests.watch.test_console import holding
 
 MODEL = tuned_tank(settings={"plant": None, "disturbances": None})
 #: It settles at 1.5 times its command.
@@ -49,3 +52,11 @@ def test_a_design_without_equations_is_tuned_on_its_twin(
 def test_a_real_board_takes_no_twin(action, files, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert "is for --port sim" in command("board", action, "--port", tmp_path / "port", *files).refusal
+
+
+def test_the_live_page_holds_a_twin(verilator):
+    design = MODEL.design
+    with connect("sim", design, programmable=True, twin=dynamics_for(TWIN, design)) as board:
+        console = holding(board, MODEL)
+        assert "twin" in layout(console)["source"]
+        assert command_at_pins(board) == pytest.approx(0.6 / 1.5, abs=0.005)
