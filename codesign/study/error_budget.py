@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from enum import StrEnum
+from enum import Enum
 from itertools import chain, islice
 from typing import NamedTuple
 
@@ -38,7 +38,7 @@ class _Rules(NamedTuple):
 _RULES = _Rules()
 
 
-class Limit(StrEnum):
+class Limit(str, Enum):
     NOISE = "noise"
     DELAY = "delay"
     RANGE = "range"
