@@ -269,3 +269,20 @@ def test_samples_saved_along_the_rows_are_pointed_out(tmp_path):
     for values, is_noted in ((samples, True), (samples.T, False)):
         np.savetxt(tmp_path / "saved.csv", values, delimiter=",")
         assert any("transpose" in note for note in read_table(tmp_path / "saved.csv").notes) == is_noted
+
+
+@pytest.mark.parametrize(("separator", "decimal"), [(",", "."), (";", ","), ("\t", ".")])
+def test_a_long_table_is_read_the_same_by_arrow_and_by_numpy(read, monkeypatch, separator, decimal):
+    pytest.importorskip("pyarrow")
+    values = np.random.default_rng(0).normal(size=(900, 2)) * [1e-9, 1e5]
+    lines = [f"{n},{a!r}, {b:+.18e}" for n, (a, b) in enumerate(values.tolist())]
+    lines[300], values[300, 0] = lines[300].replace(repr(values[300, 0].item()), "OVLD"), np.nan
+    lines[500:500] = ["", "# warm"]
+    text = "\n".join(["time,a,b", *lines, "900,0.5"]).replace(",", separator).replace(".", decimal)
+    monkeypatch.setattr("codesign.data.text.lines._PIECE", 2000)
+    by_numpy = read(text)
+    monkeypatch.setattr("codesign.data.text.body._MANY_VALUES", 0)
+    by_arrow = read(text)
+    for table in (by_numpy, by_arrow):
+        np.testing.assert_array_equal(np.transpose(list(table.channels.values())), values)
+    assert by_arrow.notes == by_numpy.notes and "line 302: 'a' is missing" in by_arrow.notes[-1]

@@ -4,6 +4,8 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from importlib.util import find_spec
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,8 @@ from codesign.errors import InputError
 #: An irregular piece is tried again in parts of this many lines, so that one odd line costs little.
 _PART = 250
 _ROWS_COMPARED = 50
+#: Arrow parses five times as fast as NumPy, which pays for importing it from so many values on.
+_MANY_VALUES = 1_000_000
 #: The share of rows that a serial line may spoil. With more, the layout is more likely misunderstood.
 _MOST_DAMAGED = 0.05
 
@@ -42,24 +46,52 @@ class Body:
             column: lambda cell, codes=codes: codes[cell.strip()] for column, codes in self.codes.items()
         }
         self._clock = Clock()
+        is_plain = not (layout.stamps or layout.words or layout.separator in (SPACES, layout.decimal))
+        self._has_arrow = is_plain and self.values.size >= _MANY_VALUES and find_spec("pyarrow") is not None
         #: Lines that are no rows: a footer if no row follows them, else an interruption or a fault.
         self._pending: list[tuple[int, str]] = []
         self._skipped: list[int] = []
         self._comments = self._damaged = 0
 
-    def read(self, pieces: Iterable[list[str]]) -> None:
+    def read(self, blocks: Iterable[str]) -> None:
         """Read a file's lines, from its first."""
-        count, recent, latest = 0, [""], [""]
-        for piece in pieces:
-            self._add(latest, count - len(latest) + 1)
-            recent = (recent + latest[-_ROWS_COMPARED:])[-_ROWS_COMPARED:]
-            latest = piece[max(self.layout.start - count, 0) :]
-            count += len(piece)
-        if latest and self._is_cut_off(latest[0], count, recent):
-            self.notes.append(f"line {count}: the last row is cut off, and is left out")
-        else:
-            self._add(latest, count)
+        first, recent = 1, [""]
+        for text, following in pairwise(chain(blocks, [None])):
+            text, above = text or "", max(self.layout.start + 1 - first, 0)
+            first, stop = first + above, first + text.count("\n") + 1
+            text = "".join(text.split("\n", above)[above:])
+            if following is None and self._is_cut_off(text, first, recent):
+                self.notes.append(f"line {first}: the last row is cut off, and is left out")
+            elif (block := self._by_arrow(text)) is not None:
+                self._store(block, np.arange(first, stop))
+            else:
+                self._add(text.split("\n"), first)
+            first, recent = stop, (recent + text.rsplit("\n", _ROWS_COMPARED))[-_ROWS_COMPARED:]
         self._finish()
+
+    def _by_arrow(self, text: str) -> np.ndarray | None:
+        """The values, if every line is a row of plain numbers of the usual width."""
+        if not self._has_arrow or self._pending or '"' in text:
+            return None
+        from pyarrow import csv, float64, py_buffer
+
+        names = list(map(str, range(self._usual_width)))
+        types = {str(column): float64() for column in self.layout.numbers}
+        try:
+            table = csv.read_csv(
+                py_buffer(f"{text}\n".encode()),
+                csv.ReadOptions(column_names=names, use_threads=False),
+                csv.ParseOptions(delimiter=self.layout.separator, ignore_empty_lines=False),
+                csv.ConvertOptions(
+                    column_types=types,
+                    include_columns=list(types),
+                    null_values=[],
+                    decimal_point=self.layout.decimal,
+                ),
+            )
+        except (ValueError, KeyError):
+            return None
+        return np.transpose([column.to_numpy() for column in table.columns])
 
     def _add(self, lines: list[str], first: int) -> None:
         if not any(lines):

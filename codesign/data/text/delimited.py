@@ -24,7 +24,7 @@ def read_delimited(text: TextFile, head: list[str], separator: str | None) -> Sh
     capacity = text.count_lines() - layout.start
     check_shape(source, capacity - 1, len(layout.columns))
     body = Body(source, layout, above, header.width, capacity)
-    body.read(text.pieces())
+    body.read(text.blocks())
     if not body.rows:
         raise InputError(f"{source} has no complete row of numbers; check that it was saved to its end")
     read = dict(zip(layout.numbers + layout.words, body.values[:, : body.rows], strict=False))

@@ -4,6 +4,7 @@ import io
 import re
 import statistics
 from collections.abc import Callable, Iterator
+from itertools import starmap
 from typing import BinaryIO
 
 from codesign.data.limits import MAX_LINE_LENGTH, MAX_TEXT_LINES
@@ -15,8 +16,9 @@ Opener = Callable[[], BinaryIO]
 _PIECE = 1 << 17
 _HEAD_LENGTH = 2_000_000
 _BANNER_LINES = 20
+_END_OF_FILE = "\x1a"
 #: Typeset signs and spaces, the DOS end of file, and the mark of an appended file.
-_PLAINER = {"−": "-", "\xa0": " ", "\u202f": " ", "\x1a": "", "\ufeff": ""}
+_PLAINER = {"−": "-", "\xa0": " ", "\u202f": " ", _END_OF_FILE: "", "\ufeff": ""}
 #: How units and that mark read once UTF-8 has been taken for Windows-1252, by a spreadsheet or after damage.
 _PLAINER |= {"Â°": "°", "Âµ": "µ", "Î¼": "μ", "Î©": "Ω", "ï»¿": ""}
 #: What a serial line or a power cut leaves in a log, which says nothing of its encoding: control codes, lost
@@ -57,39 +59,33 @@ class TextFile:
                 "export the recording as CSV"
             )
 
-    def pieces(self) -> Iterator[list[str]]:
-        """All the lines, some thousands at a time."""
+    def blocks(self) -> Iterator[str]:
+        """All the lines, some thousands at a time, with endings between them only. The last comes alone."""
         rest, count = "", 0
         with self._open() as file:
             while text := file.read(_PIECE):
-                for odd, plain in _PLAINER.items():
-                    text = text.replace(odd, plain)
-                if not text.isascii():
-                    text = _FULL_WIDTH.sub(lambda wide: chr(ord(wide[0]) - 0xFEE0), text)
-                text = rest + text
+                text = rest + _plainer(text)
                 if _has_control(text):
                     text = _CONTROL.sub("\ufffd", _TERMINAL_CODES.sub("", text))
                 has_fillers = any(filler in text for filler in _FILLERS)
                 if has_fillers:  # A block may be longer than any line may be.
                     text = self._lost_block.sub("\0" * self._least_zeros, text)
-                lines = text.split("\n")
-                self._check_lengths(lines, count)
-                rest = lines.pop()
-                if has_fillers:
-                    lines = [
-                        self._without_zeros(line, number) for number, line in enumerate(lines, count + 1)
-                    ]
-                count += len(lines)
-                yield lines
-        yield [self._without_zeros(rest, count + 1) if rest.strip("\0") else ""]
+                self._check_lengths(text, count)
+                text, ending, rest = text.rpartition("\n")
+                if ending:
+                    if has_fillers:
+                        text = "\n".join(starmap(self._without_zeros, enumerate(text.split("\n"), count + 1)))
+                    count += text.count("\n") + 1
+                    yield text
+        yield self._without_zeros(count + 1, rest) if rest.strip("\0") else ""
 
     def head(self) -> list[str]:
         """Enough lines to hold the longest preamble and some data."""
         lines: list[str] = []
         length = 0
-        for piece in self.pieces():
-            lines += piece
-            length += sum(map(len, piece))
+        for block in self.blocks():
+            lines += block.split("\n")
+            length += len(block)
             if len(lines) > MAX_TEXT_LINES + 1000 or length > _HEAD_LENGTH:
                 break
         return lines
@@ -102,7 +98,7 @@ class TextFile:
                 count += text.count("\n")
         return count
 
-    def _without_zeros(self, line: str, number: int) -> str:
+    def _without_zeros(self, number: int, line: str) -> str:
         if number <= _BANNER_LINES and re.search(r"[^\W\d]", line) and not re.search(r"\b[0-9]", line):
             line = line.lstrip("\0")  # What a serial port gives while its device starts, before the names.
         if self._lost_block.search(line):
@@ -114,13 +110,24 @@ class TextFile:
     def _open(self) -> io.TextIOWrapper:
         return io.TextIOWrapper(self._opener(), self.encoding, errors="replace")
 
-    def _check_lengths(self, lines: list[str], before: int) -> None:
-        longest = max(lines, key=len)
-        if len(longest) > MAX_LINE_LENGTH:
-            raise InputError(
-                f"{self.source}, line {before + lines.index(longest) + 1}: longer than the limit of "
-                f"{MAX_LINE_LENGTH:,} characters; save one sample a row and one channel a column"
-            )
+    def _check_lengths(self, text: str, before: int) -> None:
+        start = 0
+        while len(text) - start > MAX_LINE_LENGTH:
+            if (end := text.rfind("\n", start, start + MAX_LINE_LENGTH + 1)) < 0:
+                number = before + text.count("\n", 0, start) + 1
+                raise InputError(
+                    f"{self.source}, line {number}: longer than the limit of {MAX_LINE_LENGTH:,} characters; "
+                    "save one sample a row and one channel a column"
+                )
+            start = end + 1
+
+
+def _plainer(text: str) -> str:
+    if text.isascii():
+        return text.replace(_END_OF_FILE, "")
+    for odd, plain in _PLAINER.items():
+        text = text.replace(odd, plain)
+    return _FULL_WIDTH.sub(lambda wide: chr(ord(wide[0]) - 0xFEE0), text)
 
 
 def _least_lost_zeros(start: str) -> int:

@@ -110,7 +110,7 @@ def read_terminal_log(text: TextFile, head: Sequence[str]) -> Sheet:
     usual = _usual_lines([_parse(line, decimal_comma) for line in head[-1000:]])
     check_shape(text.source, text.count_lines() // len(usual), sum(len(line.fields) for line in usual))
     rows = _Rows(usual)
-    lines: Iterable[Any] = chain(chain.from_iterable(text.pieces()), [None])
+    lines: Iterable[Any] = chain((line for block in text.blocks() for line in block.split("\n")), [None])
     recent: deque[str] = deque(maxlen=20 * len(usual))
     for number, (line, following) in enumerate(pairwise(lines), 1):
         if following is None and _is_cut_off(line, recent):
