@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from codesign.data import Recording
-from codesign.law.features import delayed
+from codesign.design import Name, Term
+from codesign.law.features import terms_at
 from codesign.learn.twin.model import Twin
+from codesign.learn.twin.samples import first_rows
 from codesign.linear.system import StateSpace
 from codesign.regression import ArxRegression
 
@@ -34,14 +36,9 @@ def excited_shares(
     names, rows = [*sensors, *inputs], min(sum(map(len, recordings)), _MOST_ROWS)
     lags = min(rows // _ROWS_PER_COLUMN, _MOST_COLUMNS) // len(names)
     lags = max(min(lags, _JOINT_LAGS, max(map(len, recordings)) // 4), 1)
-    columns = np.vstack(
-        [
-            np.column_stack(
-                [delayed(part.channels[name], lag)[lags:] for lag in range(lags + 1) for name in names]
-            )
-            for part in (part.rows(0, _MOST_ROWS) for part in recordings)
-        ]
-    )[:rows]
+    terms = [Term((Name(name, lag),)) for lag in range(lags + 1) for name in names]
+    parts = first_rows(recordings, _MOST_ROWS, lags)
+    columns = np.vstack([terms_at(part.channels, terms, np.arange(lags, len(part))) for part in parts])
     places = range(columns.shape[1])
     arx = ArxRegression(places, columns).fit(places[len(names) :], places[: len(names)])
     delays = np.exp(-2j * np.pi * np.outer(_BAND, range(1, lags + 1)))

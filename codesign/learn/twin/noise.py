@@ -23,6 +23,8 @@ from codesign.jit import kernel, kernel_inline, short_loop
 
 MAX_ORDER = 4
 _ONE = np.uint64(1)
+#: The share by which a settled filter's variance may still change in a row.
+_SETTLED = 1e-14
 
 
 class Disturbance(NamedTuple):
@@ -79,7 +81,7 @@ def term_slopes(
 ) -> Iterator[tuple[Term, int, np.ndarray | float]]:
     """Each term, a lag of the `output`, and the term's slope in that by way of one factor."""
     values_of = cache(lambda factor: channels[factor.name][rows - factor.lag])
-    for term, factor in ((term, factor) for term in terms for factor in dict.fromkeys(term.factors)):
+    for term, factor in ((t, f) for t in terms for f in dict.fromkeys(t.factors)):
         signal = signals.get(factor.name)
         parts = signal.parts if signal else {Name(factor.name): 1.0}
         own = {factor.lag + lag: weight for (name, lag), weight in parts.items() if name == output}
@@ -153,13 +155,29 @@ def _filter(
     """The state is n, n[1], ..., and from place `slow` on, the low-pass filter's."""
     size, slow = gains.shape[1], slopes.shape[1] + 1
     covariance, updated, state, seen, moved = work[0], work[1], work[2, 0], work[2, 1], work[2, 2]
+    steady = 0
     for row in range(len(rows)):
         if row == 0 or rows[row] != rows[row - 1] + 1:
-            work[:] = 0.0
+            steady, work[:] = 0, 0.0
             for i in range(1, size):
                 for j in range(slow, size if i >= slow else slow):
                     covariance[i, j] = shape.covariance[i - slow, j - slow]
                 covariance[i, i] += noise[rows[row] - i] if i < slow else 0.0
+        # A linear equation's gains settle, and then stay until its slopes or its noise change.
+        if steady > 2 * size and noise[rows[row]] == covariance[0, 0] and white[row] == white[row - 1]:
+            innovation, change = errors[row] - state[slow], 0.0
+            for j in _upto(1, slow):
+                short_loop()
+                innovation += slopes[row, j - _ONE] * state[j]
+                change += abs(slopes[row, j - _ONE] - slopes[row - 1, j - _ONE])
+            if change == 0:
+                innovations[row], variances[row] = innovation, variances[row - 1]
+                for i in _upto(0, size):
+                    short_loop()
+                    gain = gains[row, i] = gains[row - 1, i]
+                    moved[i] = state[i] + gain * innovation
+                _advance(shape, _index(slow), moved, state)
+                continue
         covariance[0, 0] = noise[rows[row]]
         # The covariance of each state with the error, and from that the error's own variance.
         for i in _upto(0, size):
@@ -181,7 +199,9 @@ def _filter(
             for j in _upto(0, i + _ONE):
                 short_loop()
                 updated[i, j] = updated[j, i] = covariance[i, j] - gain * seen[j]
-        _predict(shape, _index(slow), moved, updated, state, covariance, seen)
+        _advance(shape, _index(slow), moved, state)
+        _predict(shape, _index(slow), updated, covariance, seen)
+        steady = steady + 1 if row and abs(variance - variances[row - 1]) < _SETTLED * variance else 0
 
 
 @kernel_inline
@@ -196,25 +216,27 @@ def _upto(start: int, stop: int) -> Any:
 
 
 @kernel_inline
+def _advance(shape: LowPass, slow: int, moved: np.ndarray, state: np.ndarray) -> None:
+    for i in _upto(1, slow):
+        short_loop()
+        state[i] = moved[i - _ONE]
+    for i in _upto(0, len(shape.drive)):
+        short_loop()
+        state[slow + i] = _dot(shape.transition, i, moved, slow)
+
+
+@kernel_inline
 def _predict(
-    shape: LowPass,
-    slow: int,
-    moved: np.ndarray,
-    updated: np.ndarray,
-    state: np.ndarray,
-    covariance: np.ndarray,
-    line: np.ndarray,
+    shape: LowPass, slow: int, updated: np.ndarray, covariance: np.ndarray, line: np.ndarray
 ) -> None:
-    """Move the updated state and its covariance on by a sample. `line` is room for one row."""
+    """Move the updated covariance on by a sample. `line` is room for one row."""
     order = len(shape.drive)
     for i in _upto(1, slow):
-        state[i] = moved[i - _ONE]
         for j in _upto(1, slow):
             short_loop()
             covariance[i, j] = updated[i - _ONE, j - _ONE]
     for i in _upto(0, order):
-        state[slow + i] = _dot(shape.transition, i, moved, slow)
-        for j in _upto(0, len(state)):
+        for j in _upto(0, len(line)):
             line[j] = _dot(shape.transition, i, updated[j], slow)
         for j in _upto(1, slow):
             short_loop()

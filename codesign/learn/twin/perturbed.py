@@ -16,6 +16,7 @@ from codesign.learn.candidates import lagged
 from codesign.learn.twin.blocks import channel_behind
 from codesign.learn.twin.linear import at_means
 from codesign.learn.twin.model import Twin
+from codesign.learn.twin.samples import first_rows
 from codesign.learn.twin.with_state import linear_twin
 from codesign.regression import column_rms
 
@@ -129,17 +130,14 @@ def _channels(twin: Twin, recording: Recording) -> dict[str, np.ndarray]:
 def _whitened_columns(
     twin: Twin, recordings: Sequence[Recording], sensor: str, terms: list[Term]
 ) -> np.ndarray:
-    blocks, left = [np.zeros((len(terms), len(terms)))], _SETTINGS.most_rows
-    for recording in recordings:
-        if left > 0 and len(recording) > twin.depth + 1:
-            channels = _channels(twin, recording.rows(0, twin.depth + 1 + left))
-            rows = np.arange(twin.depth + 1, len(channels[sensor]))
-            columns = terms_at(channels, terms, rows)
-            if twin.state:
-                blocks.append(twin.state.whitened(columns, twin.sensors.index(sensor)))
-            else:
-                blocks.append(twin.kalman(channels, sensor, np.zeros(len(rows)))[0](columns))
-            left -= len(rows)
+    blocks = [np.zeros((len(terms), len(terms)))]
+    for part in first_rows(recordings, _SETTINGS.most_rows, twin.depth + 1):
+        channels, rows = _channels(twin, part), np.arange(twin.depth + 1, len(part))
+        columns = terms_at(channels, terms, rows)
+        if twin.state:
+            blocks.append(twin.state.whitened(columns, twin.sensors.index(sensor)))
+        else:
+            blocks.append(twin.kalman(channels, sensor, np.zeros(len(rows)))[0](columns))
     return np.nan_to_num(np.vstack(blocks), posinf=0.0, neginf=0.0)
 
 

@@ -11,6 +11,7 @@ from codesign.data import Recording
 from codesign.law.features import delayed
 from codesign.learn.twin.blocks import Hysteresis, with_blocks
 from codesign.learn.twin.model import Twin
+from codesign.learn.twin.samples import first_rows
 from codesign.learn.twin.state import columns_of
 from codesign.linear.recursion import all_pole
 from codesign.regression import ArxRegression
@@ -39,13 +40,11 @@ class Residuals:
     """Each test gives a share for each sensor."""
 
     def __init__(self, twin: Twin, recordings: Sequence[Recording]) -> None:
-        self._twin, self._parts, left = twin, [], _MOST_ROWS
-        for part in sorted(recordings, key=len, reverse=True):
-            if left > 0 and len(part := part.rows(0, twin.depth + left)) > twin.depth:
-                channels, predicted = part.rows(twin.depth).channels, twin.one_step(part)
-                errors = columns_of(channels, twin.sensors) - predicted
-                self._parts.append(_Stretch(columns_of(channels, twin.inputs), predicted, errors))
-                left -= len(errors)
+        self._twin, self._parts = twin, []
+        for part in first_rows(sorted(recordings, key=len, reverse=True), _MOST_ROWS, twin.depth):
+            channels, predicted = part.rows(twin.depth).channels, twin.one_step(part)
+            errors = columns_of(channels, twin.sensors) - predicted
+            self._parts.append(_Stretch(columns_of(channels, twin.inputs), predicted, errors))
         self.innovations = np.vstack([part.innovations for part in self._parts])
         self._lags = max(min(_LAGS, len(self.innovations) // _ROWS_PER_COLUMN // len(twin.channels)), 1)
 
@@ -136,4 +135,4 @@ def horizon_errors(twin: Twin, recording: Recording) -> np.ndarray:
         answers.append(np.einsum("lij,ljk->ik", slopes[lag:0:-1], np.array(answers)))
     innovations = twin.samples(recording)[twin.depth :, : len(sensors)] - twin.one_step(recording)
     padded, rows = np.pad(innovations, ((count, 0), (0, 0))), len(innovations)
-    return np.sum([padded[count - lag :][:rows] @ each.T for lag, each in enumerate(answers)], axis=0)
+    return np.asarray(sum(padded[count - lag :][:rows] @ each.T for lag, each in enumerate(answers)))

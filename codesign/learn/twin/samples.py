@@ -1,6 +1,6 @@
 """Recordings as a twin is fitted to them: joined end to end, with the rows that count."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -154,6 +154,14 @@ def thinned(parts: Sequence[np.ndarray], most: int) -> list[np.ndarray]:
         index, rows = pieces[place]
         kept[index][rows], total = True, total + len(rows)
     return [part[start:stop] for part, mask in zip(parts, kept, strict=True) for start, stop in runs(mask)]
+
+
+def first_rows(recordings: Iterable[Recording], most: int, depth: int) -> Iterator[Recording]:
+    """The first `most` rows that have `depth` rows before them in their stretch, with those."""
+    for part in recordings:
+        if most > 0 and len(part) > depth:
+            yield part.rows(0, depth + most)
+            most -= len(part) - depth
 
 
 def saturation(values: np.ndarray) -> tuple[float, float]:

@@ -14,11 +14,14 @@ def test_the_slow_disturbance_has_unit_variance_and_a_butterworth_spectrum(order
     assert gains / gains[0] == pytest.approx([1, 0.5**0.5, (1 + 3 ** (2 * order)) ** -0.5], rel=0.01)
 
 
-@pytest.mark.parametrize(("lags", "order"), [(1, 1), (3, 2), (2, 4)])
-def test_the_filter_whitens_as_the_cholesky_factor_of_the_errors_covariance_does(lags, order):
-    rng, count = np.random.default_rng(0), 40
+@pytest.mark.parametrize(("lags", "order", "hold"), [(1, 1, 1), (3, 2, 1), (2, 4, 1), (2, 1, 150)])
+def test_the_filter_whitens_as_the_cholesky_factor_of_the_errors_covariance_does(lags, order, hold):
+    """Where all is held for long, the filter settles; then the slopes, the noise and w change in turn."""
+    rng, count = np.random.default_rng(0), max(40, 4 * hold)
     slopes, errors = rng.uniform(-1, 1, (count, lags)), rng.normal(size=count)
     noise, white = rng.uniform(0.5, 2, count + lags), rng.uniform(0, 0.1, count)
+    for turn, values in enumerate((slopes, noise, white) if hold > 1 else (), 1):
+        values[: turn * hold], values[turn * hold :] = values[0], values[-1]
     mixing = np.array([np.pad([*-row[::-1], 1], (k, count - 1 - k)) for k, row in enumerate(slopes)])
     shape = low_pass(0.05, order)
     slow = [(np.linalg.matrix_power(shape.transition, k) @ shape.covariance)[0, 0] for k in range(count)]
