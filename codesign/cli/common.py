@@ -104,9 +104,9 @@ class Request:
     @cached_property
     def model(self) -> "Model":
         if self.stored is not None:
-            from codesign.control.constraints import fitted_on
+            from codesign.study.hardware import moved_to
 
-            return fitted_on(self.stored, self.design, self.seed, self.dynamics)
+            return moved_to(self.stored, self.design, self.seed, self.dynamics)
         from codesign.control.training import train
 
         with output.progress(f"Learning {self.design.name}") as progress:
@@ -225,7 +225,7 @@ def seconds(option: str, text: str | None) -> float | None:
 
 def print_result(result: "Result", folder: Path, *, as_json: bool) -> None:
     """The figures of a run, simulated or on a board."""
-    from codesign.report.summary import score_rows
+    from codesign.report.run_summary import score_rows
 
     output.warn(*result.score.warnings)
     if as_json:

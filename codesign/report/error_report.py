@@ -11,7 +11,7 @@ from matplotlib.ticker import EngFormatter, NullLocator
 from codesign.design import Design
 from codesign.report.page import Part, Picture, Section, Table
 from codesign.report.plots import COLOURS, Room, literal, new_figure
-from codesign.report.summary import limit_text, tone_change
+from codesign.report.run_summary import limit_text, tone_change
 from codesign.study.error_budget import ErrorBudget
 from codesign.study.spectrum import Spectrum
 from codesign.units import show

@@ -18,7 +18,8 @@ from codesign.report.lock_report import lock_picture, sweep_pictures
 from codesign.report.loop_report import loop_sections, margins_in_brief
 from codesign.report.page import Code, Opening, Part, Picture, Section, Table, page
 from codesign.report.rounding import rounding_table
-from codesign.report.summary import LIMITS, equations, error_text, model_rows, score_rows
+from codesign.report.run_summary import LIMITS, score_rows
+from codesign.report.summary import equations, error_text, model_rows
 from codesign.sim.lock_score import lock_states
 from codesign.sim.score import score
 from codesign.study.simulation import Result, Uncontrolled

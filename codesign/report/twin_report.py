@@ -9,7 +9,7 @@ from codesign.learn.twin import Twin
 from codesign.learn.twin.blocks import Curve, channel_behind
 from codesign.learn.twin.state import State
 from codesign.report.page import Code, Opening, Picture, Section, Table, page
-from codesign.report.plots import COLOURS, GREY, label_x, label_y, literal, new_figure, scaled, thinned
+from codesign.report.plots import COLOURS, GREY, Room, label_x, label_y, literal, new_figure, scaled, thinned
 from codesign.report.response_report import bode_picture, fit_report
 from codesign.report.summary import error_text
 from codesign.study.identification import Identification
@@ -135,6 +135,7 @@ def _figure(found: Identification, kind: str) -> Figure:
         2 * len(sensors),
         2,
         (10, 0.6 + 3 * len(sensors)),
+        Room(top=0.45, columns=1.0),
         sharex="col",
         width_ratios=(2, 1),
         height_ratios=(2, 1) * len(sensors),
@@ -154,5 +155,5 @@ def _figure(found: Identification, kind: str) -> Figure:
                 for values, colour, width, legend in curves:
                     points = thinned(time[rows] * per_second, values * factor)
                     plot.plot(*points, color=colour, linewidth=width, label=legend)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="upper right", ncols=2, frameon=False)
     return figure

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy
+from numpy.lib.stride_tricks import sliding_window_view
 
 from codesign.control.frequency.response import BINS
 from codesign.sim.trace import Trace
@@ -93,7 +93,8 @@ def _tones(
 
 
 def _peaks(power: np.ndarray) -> Iterator[int]:
-    for peak in np.flatnonzero(power == scipy.ndimage.maximum_filter1d(power, 2 * _LOBE + 1)).tolist():
+    around = sliding_window_view(np.pad(power, _LOBE), 2 * _LOBE + 1).max(axis=1)
+    for peak in np.flatnonzero(power == around).tolist():
         low, high = peak - _LOBE, peak + _LOBE + 1
         if low > 1 and high < len(power) and power[low:high].sum() > _LEAST_SHARE * power.sum():
             sides = power[max(low - _FLANK, 1) : low], power[high : high + _FLANK]

@@ -7,7 +7,7 @@ import pytest
 
 import codesign
 from codesign.report.run_report import run_report
-from codesign.report.summary import score_rows
+from codesign.report.run_summary import score_rows
 from tests.support import ROOT, design_of
 
 DESIGN = {
