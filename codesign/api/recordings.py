@@ -13,6 +13,7 @@ from codesign.api.arguments import Names, as_names
 from codesign.api.responses import as_response
 from codesign.data import Recording
 from codesign.data.recorded import Log, ReadOptions, fitted, read_log
+from codesign.data.recording import excerpt
 from codesign.design import Design
 from codesign.errors import InputError, printable
 from codesign.study import identification
@@ -101,6 +102,9 @@ def recordings_for(design: Design, data: Samples | Sequence[Samples]) -> list[Re
             recordings += _read(part, ReadOptions(update=design.timing.update), design).recordings
         else:
             recordings.append(fitted(design, _as_recording(part)))
+    recordings, notes = excerpt(recordings, list(design.channels))
+    for text in notes:
+        warnings.warn(text, stacklevel=3)
     return recordings
 
 

@@ -160,10 +160,13 @@ def read_recordings(
 ) -> list["Recording"]:
     """The unbroken stretches of all the files of `--data`, as the design's channels."""
     from codesign.data.recorded import check_inputs_vary
+    from codesign.data.recording import excerpt
 
     if not paths:
         refuse_without_data(replace(reading, controls=()))  # That one has a meaning for any plant.
         return []
     logs = read_logs(paths, reading, design)
     check_inputs_vary(logs)
-    return [part for log in logs for part in log.recordings]
+    recordings, notes = excerpt([part for log in logs for part in log.recordings], list(design.channels))
+    output.note(*notes)
+    return recordings

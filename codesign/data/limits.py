@@ -6,6 +6,8 @@ MAX_BYTES = 2_000_000_000
 MAX_ROWS = 20_000_000
 MAX_COLUMNS = 1_000
 MAX_VALUES = 80_000_000
+#: Of more, only a part is learned from, or scored on.
+LEARNED_ROWS, LEARNED_VALUES = 200_000, 4_000_000
 MAX_LINE_LENGTH = 50_000
 #: Lines of text above the data, and again below them.
 MAX_TEXT_LINES = 10_000

@@ -9,7 +9,9 @@ import numpy as np
 
 from codesign.control.source import Source
 from codesign.data import Recording
+from codesign.data.limits import LEARNED_VALUES
 from codesign.data.recorded import fitted
+from codesign.data.recording import excerpt
 from codesign.data.response import FrequencyResponse
 from codesign.design import Design
 from codesign.design.fields import MAX_CHANNELS
@@ -18,7 +20,7 @@ from codesign.learn.response.search import Fitted, fit_response
 from codesign.learn.response.twin import period_for, plain_twin
 from codesign.learn.twin import Twin, learn_twin, twin_dynamics
 from codesign.learn.twin.residuals import horizon_errors
-from codesign.learn.twin.samples import samples_of
+from codesign.learn.twin.samples import first_rows, samples_of
 from codesign.plant import Dynamics
 from codesign.regression import rms
 from codesign.units import show
@@ -108,7 +110,9 @@ def identify(
             f"{len(sensors)}; choose fewer with --inputs and --sensors"
         )
     _check_alike([*recordings, *test], (*sensors, *inputs))
+    recordings, notes = excerpt(recordings, [*sensors, *inputs])
     twin = learn_twin(recordings, inputs, sensors, present_input=present_input, controls=controls)
+    twin = replace(twin, notes=(*twin.notes, *notes))
     return _scored(twin, test or recordings, "test" if test else "training")
 
 
@@ -136,13 +140,16 @@ def identify_response(
 
 def _scored(twin: Twin, scored: Sequence[Recording], kind: str) -> Identification:
     # If every stretch is too short, predicting one says so.
-    usable = [part for part in scored if len(part) > twin.depth] or scored[:1]
+    most = LEARNED_VALUES // len(twin.channels)
+    usable = list(first_rows(scored, most, twin.depth)) or scored[:1]
     predictions = []
     for part in usable:
         measured = twin.samples(part)[twin.depth :, : len(twin.sensors)]
         ahead = measured - horizon_errors(twin, part)
         predictions.append(Prediction(measured, twin.one_step(part), ahead, twin.free_run(part)))
     sources = tuple(dict.fromkeys(part.source for part in usable))
+    if sum(len(part.measured) for part in predictions) == most:
+        sources = (*sources, f"as far as the first {most:,} rows")
     return Identification(twin, tuple(predictions), kind, sources)
 
 

@@ -8,6 +8,7 @@ from scipy.signal import cont2discrete, lfilter
 import codesign
 from codesign.data import read_table
 from codesign.data.recorded import ReadOptions, find_roles, read_log
+from codesign.data.recording import Recording, excerpt
 from codesign.errors import InputError
 from tests.support import LOGS
 
@@ -161,3 +162,15 @@ def test_resampling_by_a_large_factor_is_questioned():
         read_log(path, ReadOptions(update=0.005, resample=True))
     for update, text in ((0.001, "makes 10 rows of each"), (0.3, "keeps one row in 30")):
         assert text in read_log(path, ReadOptions(update=update, resample=True, time_unit="ms")).warnings[0]
+
+
+def test_the_excerpt_of_a_long_recording_has_its_extremes_and_its_excitation():
+    u, y = np.zeros(1_000_000), np.random.default_rng(0).normal(0, 0.01, 1_000_000)
+    u[700_000:800_000], y[123_456], y[999_999] = np.arange(100_000) % 2, 5.0, -5.0
+    whole = Recording({"u": u, "y": y, "row": np.arange(len(u))}, 0.1, closed_loop=True)
+    parts, [note] = excerpt([whole], ["u", "y"])
+    rows = np.concatenate([part.channels["row"] for part in parts])
+    assert len(rows) == 200_000 and "200,000" in note and {123_456, 999_999} <= set(rows)
+    assert u[rows].sum() > u.sum() / 2
+    assert all((np.diff(part.channels["row"]) == 1).all() and part.closed_loop for part in parts)
+    assert excerpt(parts, ["u", "y"]) == (parts, [])

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from codesign.data import Recording
+from codesign.data.recording import thinned
 from codesign.design import Name, Term
 from codesign.law.features import regression_rows
 from codesign.learn.candidates import lagged
@@ -18,7 +19,7 @@ from codesign.learn.twin.model import Twin
 from codesign.learn.twin.output_error import OutputErrorFitter, free_run_errors, settles
 from codesign.learn.twin.residuals import Residuals
 from codesign.learn.twin.review import reviewed
-from codesign.learn.twin.samples import Samples, checked_parts, steps_in, thinned
+from codesign.learn.twin.samples import Samples, checked_parts, steps_in
 from codesign.learn.twin.search import best_equation
 from codesign.learn.twin.settings import ESTIMATION, SEARCH, STATE
 from codesign.learn.twin.state import columns_of
@@ -86,8 +87,7 @@ class _Learner:
     ) -> None:
         self.recordings, self.inputs, self.sensors, self.cautious = recordings, inputs, sensors, cautious
         self.parts = checked_parts(recordings, inputs, sensors)
-        self.few = thinned(self.parts, SEARCH.search_rows)
-        self.pieces = [Recording(dict(zip(sensors + inputs, part.T, strict=True))) for part in self.few]
+        self.pieces = self._thinned(SEARCH.search_rows)
         dead = {name: dead_times(self.pieces, inputs, [name]) for name in sensors}
         if present_input is None:
             shortest = min(min(each.values()) for each in dead.values())
@@ -160,7 +160,7 @@ class _Learner:
 
     def by_prediction_error(self, *, linear: bool) -> Twin:
         searched = {
-            name: self._searched(Fitter(self._samples(self.few), name), linear=linear)
+            name: self._searched(Fitter(self._samples(self.pieces), name), linear=linear)
             for name in self.sensors
         }
         fits = {name: each.fit for name, each in searched.items()}
@@ -169,8 +169,8 @@ class _Learner:
         measured = unmoved(self._twin(fits))
         for name in self.sensors if 0 < len(measured) < len(self.sensors) else ():
             fits[name] = self._with_measured(searched[name], measured).fit
-        if sum(map(len, self.few)) < sum(map(len, self.parts)):
-            samples = self._samples(thinned(self.parts, SEARCH.fit_rows))
+        if sum(map(len, self.pieces)) < sum(map(len, self.parts)):
+            samples = self._samples(self._thinned(SEARCH.fit_rows))
             for name, fit in fits.items():
                 fitter = Fitter(samples, name)
                 fits[name] = fitter.improved(fitter.evaluate(fit.equation), SEARCH.for_all_rows)
@@ -180,7 +180,7 @@ class _Learner:
         """After a lone step, a drift can pass for a lag. A search that starts from a free run avoids that."""
         if fit.is_exact or not settles(self._twin({fit.equation.sensor: fit}), self.pieces):
             return fit
-        sensor, samples = fit.equation.sensor, self._samples(self.few)
+        sensor, samples = fit.equation.sensor, self._samples(self.pieces)
         found = self._searched(OutputErrorFitter(samples, sensor, fit.sensor_noise))
         fitter = Fitter(samples, sensor)
         free = fitter.with_noise_fitted(fitter.evaluate(found.equation))
@@ -196,7 +196,7 @@ class _Learner:
         name = current.equation.sensor
         if name in measured:
             return (
-                self._searched(Fitter(self._samples(self.few), name), linear=True)
+                self._searched(Fitter(self._samples(self.pieces), name), linear=True)
                 if current.structure.selected
                 else current
             )
@@ -205,7 +205,7 @@ class _Learner:
             return current
         self.first_lags[name] |= {other: dead[other] + 1 for other in measured}
         # A longer dead time leaves fewer rows, so the costs are compared on these.
-        fitter = Fitter(self._samples(self.few), name)
+        fitter = Fitter(self._samples(self.pieces), name)
         late = self._searched(fitter)
         return late if late.fit.cost < fitter.evaluate(current.equation).cost - SEARCH.later_pays else current
 
@@ -220,11 +220,11 @@ class _Learner:
         error = min(free_run_errors(each, self.recordings)[sensor] for each in twins)
         if (
             error < SEARCH.poor_free_run
-            or min(map(len, self.few)) < SEARCH.least_run
+            or min(map(len, self.pieces)) < SEARCH.least_run
             or not any(settles(each, self.recordings) for each in twins)
         ):
             return None
-        samples = self._samples(self.few)
+        samples = self._samples(self.pieces)
         found = self._searched(OutputErrorFitter(samples, sensor, first.noise[sensor]))
         fitter = Fitter(samples, sensor)
         fit = fitter.with_noise_fitted(fitter.evaluate(found.equation))
@@ -237,7 +237,13 @@ class _Learner:
         part = max(self.pieces, key=len)
         return float(np.std(twin.one_step(part) - twin.samples(part)[twin.depth :, :1]))
 
-    def _samples(self, parts: Sequence[np.ndarray]) -> Samples:
+    def _thinned(self, most: int) -> list[Recording]:
+        names = self.sensors + self.inputs
+        whole = [Recording(dict(zip(names, part.T, strict=True))) for part in self.parts]
+        return thinned(whole, names, most, SEARCH.piece_rows)
+
+    def _samples(self, pieces: Sequence[Recording]) -> Samples:
+        parts = [columns_of(piece.channels, self.sensors + self.inputs) for piece in pieces]
         dead = max(max(lags.values()) for lags in self.first_lags.values()) - 1
         return Samples.of(parts, self.sensors, self.inputs, max(dead, 0))
 

@@ -10,6 +10,7 @@ with earlier inputs. Its innovations are not.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
@@ -65,11 +66,10 @@ def own_slopes(
     rows: np.ndarray,
 ) -> np.ndarray:
     """The a of the module's equation: a row for each of `rows`, and a column for each lag of the `output`."""
-    found = list(term_slopes(channels, signals, equation, output, rows))
-    table = np.zeros((max((lag for _, lag, _ in found), default=1), len(rows)))
-    for term, lag, slope in found:
-        table[lag - 1] += equation[term] * slope
-    return np.ascontiguousarray(table.T)
+    slopes: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(len(rows)))
+    for term, lag, slope in term_slopes(channels, signals, equation, output, rows):
+        slopes[lag] += equation[term] * slope
+    return np.column_stack([slopes[lag + 1] for lag in range(max(slopes, default=1))])
 
 
 def term_slopes(

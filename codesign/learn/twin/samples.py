@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from codesign.data import Recording
-from codesign.data.sheet import runs
 from codesign.errors import InputError, suggest
 
 #: The fewest samples in a stretch that is used, and in all of them.
@@ -20,8 +19,6 @@ _ROWS_PER_LAG, _LEAST_LAGS = 20, 3
 FEW_STEPS = 8
 #: Beyond this, the squares of high powers would overflow.
 _LARGEST = 1e18
-#: A long recording is thinned in pieces of this many rows.
-_PIECE = 1000
 
 
 class _Signs(NamedTuple):
@@ -134,26 +131,6 @@ def checked_parts(
                 "record with it excited"
             )
     return parts
-
-
-def thinned(parts: Sequence[np.ndarray], most: int) -> list[np.ndarray]:
-    """About `most` rows: the pieces that hold each channel's extremes, then those in which it moves most."""
-    if sum(map(len, parts)) <= most:
-        return list(parts)
-    pieces = [
-        (index, rows)
-        for index, part in enumerate(parts)
-        for rows in np.array_split(np.arange(len(part)), max(len(part) // _PIECE, 1))
-    ]
-    values = [parts[index][rows] for index, rows in pieces]
-    scores = np.array([[*piece.max(axis=0), *-piece.min(axis=0), *piece.std(axis=0)] for piece in values])
-    kept, total = [np.zeros(len(part), bool) for part in parts], 0
-    for place in dict.fromkeys(np.argsort(-scores, axis=0, kind="stable").ravel().tolist()):
-        if total >= most:
-            break
-        index, rows = pieces[place]
-        kept[index][rows], total = True, total + len(rows)
-    return [part[start:stop] for part, mask in zip(parts, kept, strict=True) for start, stop in runs(mask)]
 
 
 def first_rows(recordings: Iterable[Recording], most: int, depth: int) -> Iterator[Recording]:

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from codesign.design import Term
 from codesign.learn.twin import nonlinear
 from codesign.learn.twin.fit import Fit, Fitter
 from codesign.learn.twin.orders import Orders
@@ -100,7 +99,7 @@ def _pruned(fitter: Fitter, fit: Fit) -> Fit:
 def _with_integrator(fitter: Fitter, fit: Fit) -> Fit:
     """With a pole at exactly 1, if the data allow that: a spring that is not there would hide a drift."""
     equation = fit.equation
-    own = np.array([_is_lag_of(term, equation.output) for term in equation.terms], float)
+    own = np.array([[f.name for f in term.factors] == [equation.output] for term in equation.terms], float)
     if (
         fit.is_exact
         or not own.any()
@@ -116,7 +115,3 @@ def _with_integrator(fitter: Fitter, fit: Fit) -> Fit:
     weights = equation.weights + direction * missing / (own @ direction)
     other = fitter.evaluate(replace(equation, weights=weights), fit.regressors)
     return other if other.cost < fit.cost + 2 * SEARCH.needless else fit
-
-
-def _is_lag_of(term: Term, name: str) -> bool:
-    return term.degree == 1 and term.factors[0].name == name

@@ -38,9 +38,10 @@ class StructureSearch(NamedTuple):
     needless: float = 4.0
 
     # The data
-    #: The most rows on which structures are compared, and to which the best is fitted.
+    #: The most rows on which structures are compared, and to which the best is fitted; and their pieces.
     search_rows: int = 5000
     fit_rows: int = 60_000
+    piece_rows: int = 1000
     rows_per_term: int = 12
     #: So few steps of each input cannot tell a curve from a lag, so their model is linear.
     linear_steps: int = 2
