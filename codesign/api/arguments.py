@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from codesign.control.constraints import fitted_on
 from codesign.design import Design
 from codesign.design.systems import is_system
 from codesign.errors import InputError
@@ -39,11 +38,6 @@ def check_arguments(given: object, kind: type, seed: int = 0) -> None:
 
 def as_names(given: Names) -> list[str]:
     return [given] if isinstance(given, str) else list(map(str, given))
-
-
-def on_design(model: Model, design: Design | None) -> Model:
-    check_arguments(design or model.design, Design)
-    return fitted_on(model, design or model.design)
 
 
 def stand_in(

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from codesign.api.arguments import Plant, System, check_arguments, on_design, stand_in
+from codesign.api.arguments import Plant, System, check_arguments, stand_in
 from codesign.api.recordings import Samples, recordings_for
 from codesign.api.responses import as_response
 from codesign.control import training
@@ -41,6 +41,7 @@ from codesign.report.twin_report import twin_report
 from codesign.sim import run
 from codesign.sim.targets import Task
 from codesign.study import simulation
+from codesign.study.hardware import moved_to
 from codesign.study.identification import Identification, identify_response
 from codesign.study.simulation import Result
 
@@ -108,7 +109,8 @@ def simulate(
 ) -> Result:
     """Close the loop on a task's name, a file or an array of targets. `design` replaces the model's own."""
     check_arguments(model, Model, seed)
-    model = on_design(model, design)
+    check_arguments(design or model.design, Design)
+    model = moved_to(model, design or model.design)
     with stand_in(model.design, _as_twin(plant, model.design), initial) as dynamics:
         return simulation.simulate(
             model,

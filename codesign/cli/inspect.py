@@ -79,9 +79,10 @@ def _inspect_sweep(
         response = None
         note(str(error))
     if response and plot:
-        from codesign.report.response_report import bode_png
+        from codesign.report.plots import png
+        from codesign.report.response_report import bode_figure
 
-        save_file(plot, bode_png(response), force=force)
+        save_file(plot, png(bode_figure(response)), force=force)
         note(f"Wrote {plot}")
     hertz, first = (
         sweep.frequencies,

@@ -13,7 +13,7 @@ from codesign.data.binary import binary_format, read_binary
 from codesign.data.binary.variables import flatten, sheets_of
 from codesign.data.labels import is_time_unit, is_unit, unit_of
 from codesign.data.limits import check_bytes
-from codesign.data.sheet import Column, Sheet, and_more, first_few, held, is_sparse, runs
+from codesign.data.sheet import Column, Sheet, first_few, held, is_sparse, runs
 from codesign.data.swept import Sweep, sweep_of
 from codesign.data.table import Table
 from codesign.data.text import read_text
@@ -100,7 +100,7 @@ def _choose(sheets: list[Sheet], name: str | None, columns: Sequence[str]) -> Sh
         if s is not chosen and not 0 < s.rows < min(_FEW_ROWS, chosen.rows)
     ]
     if others and not name:
-        listed = ", ".join([*first_few(others), *and_more(len(others), "sets")])
+        listed = ", ".join(first_few(others, "sets"))
         chosen.notes.append(f"'{chosen.name}' is read; choose another with --sheet: {listed}")
     return chosen
 
@@ -155,7 +155,7 @@ def _understand(
         time=timing.time,
         timebase=timing.timebase,
         assumed_time_unit=timing.assumed_unit,
-        notes=(*sheet.notes, *_missing_values(sheet, channels)),
+        notes=(*sheet.notes, *(note for each in channels.items() for note in _missing_values(sheet, *each))),
         headings=headings,
         in_percent=frozenset(name for name, column in named.items() if column.label.unit == "%"),
         stated_inputs=tuple(name for name, column in named.items() if column.is_input),
@@ -217,13 +217,6 @@ def _convert_to_si(sheet: Sheet, name: str, column: Column) -> str:
     return unit.unit
 
 
-def _missing_values(sheet: Sheet, channels: dict[str, np.ndarray]) -> list[str]:
-    notes = []
-    for name, values in channels.items():
-        spans = runs(np.isnan(values))
-        notes += [
-            f"{sheet.place(start, stop - 1)}: '{name}' is missing, NaN or overloaded"
-            for start, stop in first_few(spans)
-        ]
-        notes += and_more(len(spans), f"places where '{name}' has no value")
-    return notes
+def _missing_values(sheet: Sheet, name: str, values: np.ndarray) -> list[str]:
+    what, fault = f"places where '{name}' has no value", f"'{name}' is missing, NaN or overloaded"
+    return first_few(runs(np.isnan(values)), what, lambda span: f"{sheet.place(*span)}: {fault}")

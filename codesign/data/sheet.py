@@ -1,7 +1,8 @@
 """What every file format is read into, before time is told from the channels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -78,22 +79,18 @@ class Sheet:
         for column in (*self.columns, *self.texts):
             column.values = column.values[::-1].copy()
 
-    def place(self, first: int, last: int | None = None) -> str:
+    def place(self, first: int, stop: int | None = None) -> str:
         """Where a row, or a run of rows, is in the file: `line 12`, `rows 3 to 5`."""
         word = "row" if self.lines is None else "line"
-        rows = (first, first if last is None else last)
+        rows = (first, first if stop is None else stop - 1)
         start, end = sorted(row + 1 if self.lines is None else self.lines[row] for row in rows)
         return f"{word} {start}" if start == end else f"{word}s {start} to {end}"
 
 
-def first_few(items: Sequence | np.ndarray) -> Sequence | np.ndarray:
-    """As many as deserve a note each."""
-    return items[:_NOTES_OF_A_KIND]
-
-
-def and_more(count: int, what: str) -> list[str]:
-    """The note that stands for those that `first_few` left out."""
-    return [f"and {count - _NOTES_OF_A_KIND:,} more {what}"] if count > _NOTES_OF_A_KIND else []
+def first_few(items: Sequence | np.ndarray, what: str, note: Callable[[Any], str] = str) -> list[str]:
+    """A note on each of the first items, and one that counts the others as more of `what`."""
+    more = len(items) - _NOTES_OF_A_KIND
+    return [*map(note, items[:_NOTES_OF_A_KIND]), *([f"and {more:,} more {what}"] if more > 0 else [])]
 
 
 def is_sparse(values: np.ndarray) -> bool:

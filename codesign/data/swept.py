@@ -10,7 +10,7 @@ import numpy as np
 
 from codesign.data.labels import Label, is_time_name, parse_label, unit_of
 from codesign.data.response import FrequencyResponse, NoiseSpectrum
-from codesign.data.sheet import Column, Sheet, and_more, first_few
+from codesign.data.sheet import Column, Sheet, first_few
 from codesign.errors import InputError
 
 #: A phase without a unit is in radians if it stays within the first, and in degrees if it passes the second.
@@ -119,8 +119,8 @@ def sweep_of(sheet: Sheet) -> Sweep | None:
         _refuse_bare_sweep(sheet)
         return None
     gaps = np.flatnonzero(np.isnan([column.values for column in (axis, *columns)]).any(axis=0))
-    notes = [f"{sheet.place(row)}: a value is missing, so the point is left out" for row in first_few(gaps)]
-    notes += and_more(len(gaps), "points with a missing value")
+    left_out = "a value is missing, so the point is left out"
+    notes = first_few(gaps, "points with a missing value", lambda row: f"{sheet.place(row)}: {left_out}")
     return Sweep(sheet.source, axis.values * _hertz(axis), columns, (*sheet.notes, *notes))
 
 

@@ -7,11 +7,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from codesign.data import Table
-from codesign.report.plots import png
+from codesign.report.plots import png, thinned
 
 _MAX_CHANNELS = 12
 _MAX_GAPS_MARKED = 200
-_BINS = 2000
 
 
 def recording_png(table: Table) -> bytes:
@@ -22,11 +21,8 @@ def recording_png(table: Table) -> bytes:
     figure = Figure(figsize=(9, 1 + 1.5 * len(names)), layout="constrained")
     panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
     for panel, name in zip(panels, names, strict=True):
-        rows = _extreme_rows(table.channels[name])
-        cuts = np.searchsorted(rows, gaps)
-        x, y = (
-            np.insert(values[rows].astype(float), cuts, np.nan) for values in (time, table.channels[name])
-        )
+        rows, values = thinned(np.arange(table.rows), table.channels[name])
+        x, y = (np.insert(each, np.searchsorted(rows, gaps), np.nan) for each in (time[rows] * 1.0, values))
         panel.plot(x, y, linewidth=0.8, marker="." if table.rows < 100 else "")
         panel.vlines(time[gaps], 0, 1, transform=panel.get_xaxis_transform(), color="tab:red", linewidth=0.6)
         unit = table.units[name]
@@ -40,15 +36,3 @@ def recording_png(table: Table) -> bytes:
     shown = f": the first {len(names)} of {len(table.names)} channels" if names != table.names else ""
     figure.suptitle(Path(table.source).name + shown, parse_math=False)
     return png(figure, dpi=120)
-
-
-def _extreme_rows(values: np.ndarray) -> np.ndarray:
-    """The rows of each bin's lowest and highest value, so that a one-sample spike still shows."""
-    size = len(values) // _BINS
-    if size < 4:
-        return np.arange(len(values))
-    bins = [values[start : start + size] for start in range(0, len(values), size)]
-    rows = [
-        (number * size + part.argmin(), number * size + part.argmax()) for number, part in enumerate(bins)
-    ]
-    return np.unique(rows)

@@ -10,14 +10,10 @@ from codesign.learn.response.rational import Rational
 from codesign.learn.response.search import Fitted
 from codesign.learn.twin import Twin
 from codesign.report.page import Code, Opening, Picture, Section, page
-from codesign.report.plots import COLOURS, GREY, literal, new_figure, png
+from codesign.report.plots import COLOURS, GREY, literal, new_figure
 from codesign.units import show
 
 _MOST_TRACES = 4
-
-
-def bode_png(response: FrequencyResponse) -> bytes:
-    return png(bode_figure(response))
 
 
 def bode_figure(response: FrequencyResponse, fit: Rational | None = None) -> Figure:

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from codesign.report import sweep_figures as figures
 from codesign.report.page import Opening, Picture, Section, Table, page
 from codesign.report.summary import error_text
@@ -55,7 +57,8 @@ def points_table(summary: Summary, most: int) -> Table:
     points, means, caption = summary.points, summary.statistics["rmse"].mean, ""
     if len(points) > most:
         caption = f"The best {most} of {len(points):,} points. "
-        points = sorted(points, key=lambda at: (-summary.stable[at].sum(), _or_infinity(means[at])))[:most]
+        means = np.where(np.isfinite(means), means, np.inf)
+        points = sorted(points, key=lambda at: (-summary.stable[at].sum(), means[at]))[:most]
     rows = [_point_cells(summary, point) for point in points]
     if summary.stable.shape[-1] > 1:
         caption += "Means ± standard errors. Unstable runs count; one that escaped, up to its escape."
@@ -138,7 +141,3 @@ def _training_text(plan: Plan) -> str:
     return (
         f"again for each {', '.join(['trial', *again])}" if again else "once a trial, on the design as it is"
     )
-
-
-def _or_infinity(value: float) -> float:
-    return value if math.isfinite(value) else math.inf

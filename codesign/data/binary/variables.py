@@ -11,7 +11,7 @@ import numpy as np
 
 from codesign.data.labels import STAMP_LABEL, Label, is_time_name, parse_label
 from codesign.data.limits import MAX_COLUMNS, MAX_DEPTH, check_shape
-from codesign.data.sheet import Column, Sheet, and_more, first_few
+from codesign.data.sheet import Column, Sheet, first_few
 from codesign.data.text.stamps import Clock, is_stamp
 from codesign.errors import InputError
 
@@ -126,8 +126,7 @@ def sheets_of(source: str, variables: Variables) -> list[Sheet]:
                 by_length[max(array.shape)].append(_signal(key, array, fields))
         elif array.ndim and array.dtype.kind != "U":
             others.append(".".join(key))
-    notes = [f"left out: {name}" for name in first_few(others)]
-    notes += and_more(len(others), "variables left out")
+    notes = first_few(others, "variables left out", "left out: {}".format)
     sets = [found for signals in by_length.values() for found in _sets(signals, 0)]
     if not sets:
         raise InputError(

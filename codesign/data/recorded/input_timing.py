@@ -122,9 +122,9 @@ def _best_fit(windows: np.ndarray, inputs: int, sensor: int, first_lag: int) -> 
     return min(fits, key=lambda fit: fit.criterion)
 
 
-def _step_response(own: np.ndarray, driving: np.ndarray, length: int = 4) -> list[float]:
+def _step_response(own: np.ndarray, driving: np.ndarray) -> list[float]:
     response: list[float] = []
-    for step in range(length):
+    for step in range(4):
         past = sum(weight * value for weight, value in zip(own, reversed(response), strict=False))
         response.append(float(driving[: step + 1].sum() + past))
     return response

@@ -98,7 +98,7 @@ def _at_the_period_of(design: Design, table: Table, options: ReadOptions) -> Tab
 def fitted(design: Design, data: Recording | Mapping[str, ArrayLike]) -> Recording:
     """The design's channels of a recording or of named arrays, checked against its converters and period."""
     given = data if isinstance(data, Recording) else Recording({k: np.asarray(v) for k, v in data.items()})
-    if given.interval is not None and not _same_period(design, given.interval):
+    if given.interval is not None and not math.isclose(given.interval, design.timing.update, rel_tol=1e-3):
         raise _misfit(design, given.source, _other_period(design, given.interval))
     channels = {}
     for name, converter in design.channels.items():
@@ -121,10 +121,6 @@ def fitted(design: Design, data: Recording | Mapping[str, ArrayLike]) -> Recordi
             reason = f"{column} reaches {converter.show(worst)}, outside {name}'s range of {ends}"
             raise _misfit(design, given.source, reason)
     return replace(given, channels=channels, interval=design.timing.update)
-
-
-def _same_period(design: Design, interval: float) -> bool:
-    return math.isclose(interval, design.timing.update, rel_tol=1e-3)
 
 
 def _other_period(design: Design, interval: float) -> str:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from codesign.data.limits import MAX_TEXT_LINES
-from codesign.data.sheet import and_more, first_few
+from codesign.data.sheet import first_few
 from codesign.data.text.cells import COMMENT, SPACES, Kind, kind_of, split, to_number
 from codesign.data.text.layout import Layout, cell_at
 from codesign.data.text.stamps import Clock
@@ -91,7 +91,8 @@ class Body:
             )
         except (ValueError, KeyError):
             return None
-        return np.transpose([column.to_numpy() for column in table.columns])
+        # Its `to_numpy` would import pandas.
+        return np.transpose([np.frombuffer(c.combine_chunks().buffers()[1], float, len(c)) for c in table])
 
     def _add(self, lines: list[str], first: int) -> None:
         if not any(lines):
@@ -248,10 +249,9 @@ class Body:
         return False
 
     def _finish(self) -> None:
-        self.notes += [
-            f"line {line}: text or damage interrupts the rows" for line in first_few(self._skipped)
-        ]
-        self.notes += and_more(len(self._skipped), "interruptions")
+        self.notes += first_few(
+            self._skipped, "interruptions", "line {}: text or damage interrupts the rows".format
+        )
         if self._comments:
             self.notes.append(f"{self._comments:,} comment lines among the rows are skipped")
         if self._clock.guessed_hours:

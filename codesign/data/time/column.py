@@ -118,7 +118,8 @@ def take_time(sheet: Sheet, stated: float | None, *, has_index: bool) -> Column 
     time = time if time is stamps else _checked_against(sheet, time, stamps)
     sheet.columns.remove(time)
     for column in sheet.columns[:]:
-        if (column in named or not column.label.name) and _same(column.values, time.values):
+        may_be_copy = column in named or not column.label.name
+        if may_be_copy and np.array_equal(column.values, time.values, equal_nan=True):
             sheet.columns.remove(column)
         elif (
             column in named and _stem(column) == _stem(time) and STAMP_LABEL not in (column.label, time.label)
@@ -166,10 +167,6 @@ def _drop_other_clocks(sheet: Sheet) -> None:
         ):
             sheet.columns.remove(column)
             sheet.indices.append(column.label.written)
-
-
-def _same(first: np.ndarray, second: np.ndarray) -> bool:
-    return np.array_equal(first, second, equal_nan=True)
 
 
 def _stem(column: Column) -> str:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from codesign.data.sheet import Sheet, and_more, first_few, runs
+from codesign.data.sheet import Sheet, first_few, runs
 from codesign.data.time.column import (
     in_seconds,
     runs_backwards,
@@ -46,10 +46,10 @@ def take_timing(sheet: Sheet, name: str | None, unit: str | None, period: float 
         if sheet.texts and index is None:
             spread_tags(sheet, np.arange(sheet.rows, dtype=float), is_count=True)
         lost = np.flatnonzero(np.diff(index) != 1) + 1 if index is not None else np.empty(0, int)
-        sheet.notes += doubts + [
-            f"{sheet.place(row)}: a gap in the count of samples" for row in first_few(lost)
-        ]
-        sheet.notes += and_more(len(lost), "gaps")
+        sheet.notes += doubts
+        sheet.notes += first_few(
+            lost, "gaps", lambda row: f"{sheet.place(row)}: a gap in the count of samples"
+        )
         return Timing(None, Timebase(stated, np.union1d(lost, sheet.breaks).astype(int)), "")
     is_assumed = not (unit or column.label.unit)
     unit = unit or time_unit(sheet, column, period)
@@ -71,11 +71,9 @@ def _without_untimed_rows(sheet: Sheet, time: np.ndarray) -> np.ndarray:
         return time
     if not timed.any():
         raise InputError(f"{sheet.source} has no value in its time column; fill it in or delete it")
-    spans = runs(~timed)
-    sheet.notes += [
-        f"{sheet.place(start, stop - 1)}: no time, so left out" for start, stop in first_few(spans)
-    ]
-    sheet.notes += and_more(len(spans), "places with no time")
+    sheet.notes += first_few(
+        runs(~timed), "places with no time", lambda span: f"{sheet.place(*span)}: no time, so left out"
+    )
     sheet.keep_rows(timed)
     return time[timed]
 
@@ -102,11 +100,12 @@ def _with_steps_kept(sheet: Sheet, time: np.ndarray) -> np.ndarray:
 
 
 def _note_timing(sheet: Sheet, time: np.ndarray, timebase: Timebase, stated: float | None) -> None:
-    for row in first_few(timebase.breaks):
+    def on_break(row: int) -> str:
         step = time[row] - time[row - 1]
         what = "a gap" if step > (timebase.interval or 0) else "a break"
-        sheet.notes.append(f"{sheet.place(row)}: {what}, where the time steps by {show(step, 's')}")
-    sheet.notes += and_more(len(timebase.breaks), "gaps")
+        return f"{sheet.place(row)}: {what}, where the time steps by {show(step, 's')}"
+
+    sheet.notes += first_few(timebase.breaks, "gaps", on_break)
     if timebase.interval is None and len(time) > 1:
         steps = np.diff(time)
         sheet.notes.append(

@@ -5,7 +5,6 @@ from typing import Any
 
 from codesign.study.reproduce import published
 from codesign.study.reproduce.arithmetic import fit_of, operations_of, scaled_weights
-from codesign.study.reproduce.domain import Domain
 from codesign.study.reproduce.experiment import Reproduction
 from codesign.study.reproduce.gains import Curves
 from codesign.study.reproduce.published import COLUMNS, CONTROLLERS, LEARNED, TASKS
@@ -26,7 +25,9 @@ def summary_of(found: Reproduction) -> dict[str, Any]:
         "rms_input": table(lambda curves, column: curves.at_best(column, "rms_input")[0]),
         "min_prediction_rmse": table(lambda c, column: c.at_best(column, prediction, prediction)[0], LEARNED),
         "added_latencies": found.domains["linear"].added_latencies,
-        "domain_width": {name: _widths(domain) for name, domain in found.domains.items()},
+        "domain_width": {
+            name: {task: each.widths(task) for task in TASKS} for name, each in found.domains.items()
+        },
         "training": {
             name: [
                 fit_of(model)._asdict() | {"weights": scaled_weights(model)} for model in found.models[name]
@@ -42,10 +43,6 @@ def summary_of(found: Reproduction) -> dict[str, Any]:
             "operations": {name: counts._asdict() for name, counts in published.OPERATIONS.items()},
         },
     }
-
-
-def _widths(domain: Domain) -> dict[str, Any]:
-    return {task: domain.widths(task) for task in TASKS}
 
 
 def _means(table: Mapping[str, Mapping[str, published.Measured]]) -> dict[str, dict[str, float]]:
