@@ -6,7 +6,7 @@ import os
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, cached_property, reduce
+from functools import cache, cached_property, partial, reduce
 from pathlib import Path
 from types import FunctionType
 from typing import Any, NamedTuple
@@ -56,15 +56,14 @@ class _Store(caching.CompileResultCacheImpl):
 class _KeyedCache(caching.FunctionCache):
     """numba's own cache watches the function's file, and so misses constants and functions from others.
 
-    This one has a file for each key of all that the function refers to. The key is made at the first call,
-    when those things exist.
+    This one has a file for each `made_key`, which is of all that the function refers to.
     """
 
     _impl_class = _Store
 
-    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+    def __init__(self, function: Callable[..., Any], made_key: Callable[[], str]) -> None:
         super().__init__(function)
-        self._function, self._options = function, options
+        self._function, self._made_key = function, made_key
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """numba's own first loads all that it would need to compile, and SciPy with it."""
@@ -82,7 +81,7 @@ class _KeyedCache(caching.FunctionCache):
         arguments, result = sigutils.normalize_signature(signature)
         layouts = [_layout(kind) for kind in (*arguments, result)]
         # Loading imports the function's module by its name.
-        key = key_of(self._function, self._function.__module__, layouts, self._options, _compiler_key())
+        key = key_of(self._made_key(), self._function.__module__, layouts, _compiler_key())
         self._cache_file = _cache_file(self._function.__name__, key)
 
 
@@ -131,9 +130,41 @@ def _whole(context: Any, value: Any) -> Any:
 _BUILTINS = {"min": _extreme(operator.lt), "max": _extreme(operator.gt), "int": _whole}
 
 
+class _Library(JITCodeLibrary):
+    """Optimised once. numba's own is so three times over, to be rid of reference counts."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        if numba.version_info.short < (0, 62):
+            return super()._optimize_final_module()
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+
+class _ForCallers(_Library):
+    """Code that only runs as a part of its callers, which optimise it and make its machine code."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_specific(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # It keeps a copy.
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"
+        super()._finalize_specific()
+
+
 class _Compiler(Compiler):
+    library_class = _Library
+
     def compile_extra(self, function: Any) -> Any:
         """Compiling makes millions of objects, and the garbage collector would keep walking through them."""
+        self.state.library = self.library_class(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
         was_collecting = gc.isenabled()
         gc.disable()
         names = _BUILTINS | function.__globals__
@@ -145,32 +176,8 @@ class _Compiler(Compiler):
                 gc.enable()
 
 
-class _ForCallers(JITCodeLibrary):
-    """Code that only runs as a part of its callers, which optimise it and make its machine code."""
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_dynamic_globals(self) -> None:
-        """Addresses would bar it from the cache. These are unused, and its callers are checked for any."""
-
-    def _finalize_specific(self) -> None:
-        self._finalized = True
-        self._get_module_for_linking()  # It keeps a copy.
-        for function in self._final_module.functions:
-            if not function.is_declaration:
-                function.linkage = "available_externally"
-        super()._finalize_specific()
-
-
 class _MergingCompiler(_Compiler):
-    def compile_extra(self, function: Any) -> Any:
-        self.state.library = _ForCallers(self.state.targetctx.codegen(), function.__qualname__)
-        self.state.library.enable_object_caching()
-        return super().compile_extra(function)
+    library_class = _ForCallers
 
 
 class _Merged(CPUDispatcher):
@@ -195,7 +202,10 @@ def kernel(function: Callable[..., Any], *, inline: bool = False, for_python: bo
     options |= {"nopython": True, "no_cfunc_wrapper": True, "no_cpython_wrapper": inline or not for_python}
     dispatcher, compiler = (_Merged, _MergingCompiler) if inline else (CPUDispatcher, _Compiler)
     compiled: Any = dispatcher(function, {}, dict(options), pipeline_class=compiler)
-    compiled._cache = _KeyedCache(function, options)
+    # The key is made at the first call, when all that it refers to exists.
+    compiled.made_key = cache(partial(key_of, function, options))
+    if not inline:
+        compiled._cache = _KeyedCache(function, compiled.made_key)
     return compiled
 
 
@@ -217,7 +227,7 @@ def _compile_for_c(function: Callable[..., Any], signature: str) -> Any:
     """As `numba.cfunc` does, which would compile before it could be given a cache."""
     options = {"error_model": "numpy"}
     compiled: Any = CFunc(function, sigutils.normalize_signature(signature), {}, dict(options), _Compiler)
-    compiled._cache = _KeyedCache(function, options)
+    compiled._cache = _KeyedCache(function, cache(partial(key_of, function, options)))
     compiled.compile()
     return compiled
 
@@ -246,7 +256,7 @@ def compile_module(module: ir.Module) -> dict[str, Compiled]:
         if kept := file.load(key):
             library = codegen.unserialize_library(kept)
         else:
-            library, code = codegen.create_library(key), binding.parse_assembly(str(module))
+            library, code = _Library(codegen, key), binding.parse_assembly(str(module))
             code.triple = binding.get_process_triple()
             for name, unique in names.items():  # All of a process's compiled code shares its names.
                 code.get_function(name).name = unique
@@ -284,6 +294,6 @@ def short_loop(context: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         nothing = ir.InlineAsm(ir.FunctionType(ir.VoidType(), []), "", "", side_effect=True)
-        builder.call(nothing, [], attrs=("convergent", "nounwind"))
+        builder.call(nothing, [], attrs=("convergent", "nounwind", "readnone"))
 
     return numba.types.void(), generate

@@ -184,6 +184,8 @@ def _parts_of_code(value: Any) -> dict[str, Any]:
         return {name: getattr(value, f"co_{name}", None) for name in names}
     if library := _library_of(value):
         return {"name": value.__name__, "library": library, "versions": library_versions([library])}
+    if hasattr(value, "made_key"):  # A kernel keeps its own, since many others call it.
+        return {"key": value.made_key()}
     if hasattr(value, "__wrapped__"):  # Such as a function that numba compiles.
         return {"function": value.__wrapped__, "options": getattr(value, "targetoptions", None)}
     if isinstance(value, FunctionType):

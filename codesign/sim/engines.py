@@ -4,10 +4,13 @@ import ctypes
 import weakref
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from copy import copy
+from functools import lru_cache
 from itertools import chain
 
 import numpy as np
 
+from codesign.datapath import Datapath
 from codesign.datapath.adaptation import learned_offsets
 from codesign.datapath.program import Program
 from codesign.export.hdl import core_hdl
@@ -62,7 +65,8 @@ class FastEngine(CompiledEngine):
     """The datapath, interpreted an update at a time by compiled code. A search judges it without `trips`."""
 
     def __init__(self, core: Core, *, trips: bool = True) -> None:
-        self._program = Program(core.datapath) if trips else Program(core.datapath).without_trips()
+        self._program = copy(_after_reset(core.datapath, trips))
+        self._program.memory = self._program.memory.copy()
         self.address, self.memory = self._program.address, self._program.memory
         self.target_bits = core.model.design.core.word_bits
 
@@ -79,6 +83,12 @@ class FastEngine(CompiledEngine):
 
     def learned(self) -> np.ndarray:
         return learned_offsets(self._program.datapath, self._program.learned())
+
+
+@lru_cache(maxsize=2)
+def _after_reset(datapath: Datapath, trips: bool) -> Program:
+    """Runs in a row often have the same core."""
+    return Program(datapath) if trips else Program(datapath).without_trips()
 
 
 class VerilatorEngine(CompiledEngine):

@@ -21,6 +21,7 @@ from codesign.sim.float_constraints import count_update, governed, in_window, is
 from codesign.sim.float_repetition import after_reset, correction, finish_update
 
 TARGET_BITS = 48
+_PER_WORD = 2.0 ** (1 - TARGET_BITS)
 _LEAK = 2.0**-LEAK_SHIFT
 _STATE_SPANS = 2.0**STATE_SPAN_BITS
 #: The header: counts and settings, two counters, and where each part begins.
@@ -202,9 +203,11 @@ def _past(memory: Any, ring: Any, column: int, lag: int) -> float:
 
 @kernel_inline
 def _through_curve(memory: Any, row: int, value: float, backward: int) -> float:
-    at = int(memory[row + _CURVE])
-    if at == 0:
-        return value
+    return _along_curve(memory, int(memory[row + _CURVE]), value, backward) if memory[row + _CURVE] else value
+
+
+@kernel_on_demand
+def _along_curve(memory: Any, at: int, value: float, backward: int) -> float:
     piece = at + 1
     while piece < at + 3 * int(memory[at]) - 2 and value > memory[piece + 3 + backward]:
         piece += 3
@@ -352,7 +355,7 @@ def _take_target(memory: Any, ring: Any, now: int, control: int, word: int, acti
     sensor, (targets, errors, _) = int(memory[int(memory[_CONTROLLED]) + control]), ring[4:]
     row, constraints, repetition = _row(memory, sensor), int(memory[_CONSTRAINTS]), int(memory[_REPETITION])
     middle, reading = memory[row + _MIDDLE], memory[int(memory[_READINGS]) + sensor]
-    target = middle + word * (middle - memory[row + _ZERO]) / 2.0 ** (TARGET_BITS - 1)
+    target = middle + word * (middle - memory[row + _ZERO]) * _PER_WORD
     if memory[constraints]:
         target = governed(memory, constraints, control, target, middle + reading, active)
     if memory[repetition]:

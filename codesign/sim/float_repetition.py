@@ -54,7 +54,7 @@ def correction(memory: Any, at: int, control: int, target: float, reading: float
     error = reading - memory[_cell(memory, at, control, _TARGET, int(memory[at + _LOOKAHEAD]))]
     learns, fade = (
         memory[at + _STRAIN] < STRAINED,
-        (memory[at + _REPEATED] - memory[at + _WAIT]) / 2**FADE_BITS,
+        (memory[at + _REPEATED] - memory[at + _WAIT]) / (1 << FADE_BITS),
     )
     memory[_cell(memory, at, control, _ERROR, 0)] = min(max(error, -limit), limit) if learns else 0.0
     played = memory[_cell(memory, at, control, _LEARNED, lag)] * min(max(fade, 0.0), 1.0)
@@ -79,7 +79,7 @@ def finish_update(memory: Any, at: int, active: bool, free_commands: int) -> Non
         change = target - memory[_cell(memory, at, control, _TARGET, period)]
         repeats &= abs(change) <= memory[limits + 2 * control + 1]
         step = kept = 0.0
-        for tap in range((limits - learning) // controls**2):
+        for tap in range((limits - learning) // (controls * controls)):
             for other in range(controls):
                 weight = memory[learning + (tap * controls + control) * controls + other]
                 step += weight * memory[_cell(memory, at, other, _ERROR, tap)]
