@@ -1,4 +1,4 @@
-"""Importing Python source that this package wrote. numba and MyHDL both need it to be in a file."""
+"""Importing Python source that this package wrote. MyHDL needs it to be in a file."""
 
 import importlib.util
 import sys
@@ -6,17 +6,14 @@ import threading
 from types import ModuleType
 
 from codesign.files import cache_folder, write_file
-from codesign.keys import code_key, imported_by, key_of, library_versions
+from codesign.keys import key_of
 
 _LOCK = threading.RLock()
 
 
 def import_generated(source: str, kind: str) -> ModuleType:
     """The module with this source. Callers build it from checked data, never from a user's text."""
-    # numba keeps compiled code under the file's name, so the name must follow what the source imports.
-    imported = imported_by(source)
-    own_code = code_key() if "codesign" in imported else None
-    name = f"codesign_{kind}_{key_of(source, library_versions(imported), own_code)}"
+    name = f"codesign_{kind}_{key_of(source)}"
     with _LOCK:
         if name not in sys.modules:
             path = cache_folder(kind) / f"{name}.py"

@@ -93,8 +93,7 @@ def _cache_file(name: str, key: str) -> Any:
 def _compiler_key() -> str:
     """Of numba, its settings, and what we add to it."""
     settings = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
-    additions = Path(__file__), Path(__file__).parent / "plant" / "bundle.py"
-    return key_of(library_versions(["numba", "numpy"]), settings, additions)
+    return key_of(library_versions(["numba", "numpy"]), settings, Path(__file__))
 
 
 def _layout(kind: Any) -> tuple[Any, ...]:

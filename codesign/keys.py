@@ -71,12 +71,7 @@ def source_key() -> str:
 def code_key(*leaving_out: str) -> str:
     """Of this package's source less these subpackages, and of the libraries that it imports."""
     sources = _sources(leaving_out)
-    return key_of(sources, library_versions(imported_by("\n".join(sources.values()))))
-
-
-def imported_by(source: str) -> set[str]:
-    """The top-level packages that Python source imports."""
-    return set(_IMPORT.findall(source))
+    return key_of(sources, library_versions(_IMPORT.findall("\n".join(sources.values()))))
 
 
 def library_versions(names: Iterable[str]) -> dict[str, str]:

@@ -138,13 +138,11 @@ def test_the_code_key_follows_every_module_that_is_not_left_out(tmp_path, monkey
     assert after_editing("cli/app.py") == after_editing("cli/sweep.py") != after_editing("fixed.py")
 
 
-def test_generated_code_is_compiled_again_for_another_library_version(tmp_path, monkeypatch):
+def test_generated_code_is_imported_once_for_each_source(tmp_path, monkeypatch):
     monkeypatch.setenv("CODESIGN_CACHE", str(tmp_path))
-    first = import_generated("import numba\n", "trial")
-    assert import_generated("import numba\n", "trial") is first
-    version = keys._version
-    monkeypatch.setattr(keys, "_version", lambda name: "99" if name == "llvmlite" else version(name))
-    assert import_generated("import numba\n", "trial").__file__ != first.__file__
+    first = import_generated("value = 1\n", "trial")
+    assert import_generated("value = 1\n", "trial") is first
+    assert (first.value, import_generated("value = 2\n", "trial").value) == (1, 2)
 
 
 def test_the_tests_keep_their_models_out_of_the_users_cache():

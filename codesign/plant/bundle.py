@@ -7,6 +7,7 @@ the many arrays of a run, that would be most of the time that its loop takes to 
 import operator
 from collections.abc import Iterator
 from functools import cache, cached_property
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -22,6 +23,8 @@ from codesign.keys import key_of
 #: A bundle has these words for each of its parts: the address, and an array's rows and columns.
 WORDS_A_PART = 3
 _WORD = ir.IntType(64)
+#: A part of the types' names, so that a change here has kernels compiled again.
+_OWN_KEY = key_of(Path(__file__))
 
 
 class Bundle:
@@ -72,13 +75,13 @@ def at_address(context: Any, example: Any, address: Any) -> Any:
 class _BundleType(types.Type):
     def __init__(self, names: tuple[str, ...], kinds: tuple[Any, ...]) -> None:
         self.parts = dict(zip(names, kinds, strict=True))
-        super().__init__(f"bundle_{key_of(names, [kind.name for kind in kinds])}")
+        super().__init__(f"bundle_{key_of(names, [kind.name for kind in kinds], _OWN_KEY)}")
 
 
 class _TableType(types.Type):
     def __init__(self, dtype: Any, ndim: int) -> None:
         self.dtype, self.ndim = dtype, ndim
-        super().__init__(f"table{ndim}_{key_of(dtype.name)}")
+        super().__init__(f"table{ndim}_{key_of(dtype.name, _OWN_KEY)}")
 
 
 _bundle_type = cache(_BundleType)

@@ -19,7 +19,7 @@ from codesign.plant.disturbances import idle_disturbances
 from codesign.plant.stiffness import SMALLEST_STEP, TooStiffError, too_stiff_message
 from codesign.plant.work import STATE
 from codesign.sim.stretch import Stretch, cursor_at, run_alone
-from codesign.sim.trace import LatchedFault, Trace
+from codesign.sim.trace import LatchedFault, Trace, repeated
 from codesign.units import show
 
 #: Told the fraction of the work that is done.
@@ -61,12 +61,11 @@ class Stimulus:
         dithers = enable + 1 + 2 * design.core.adapt + bool(design.lock) + self.tracking
         applied = dithers + (0 if self.dither is None else self.dither.shape[1])
         inputs = np.zeros((len(updates), applied + len(design.actuators) * self.tracking), np.int64)
-        inputs[:, targets:enable] = target_codes(
-            design, _repeated(self.table, updates + self.lookahead), target_bits
-        )
+        one_turn = repeated(self.table, first + self.lookahead, min(len(self.table), max(len(updates), 1)))
+        inputs[:, targets:enable] = repeated(target_codes(design, one_turn, target_bits), 0, len(updates))
         inputs[:, enable] = (updates >= design.run_updates[0]) & (updates < self.control_off)
         if self.dither is not None:
-            inputs[:, dithers:applied] = _repeated(self.dither, updates)
+            inputs[:, dithers:applied] = repeated(self.dither, first, len(updates))
         return inputs
 
     def chunks(self, seed: Any, size: int, target_bits: int) -> Iterator[Chunk]:
@@ -97,11 +96,6 @@ def target_codes(design: Design, targets: np.ndarray, bits: int) -> np.ndarray:
 
 def codes_of(converters: Iterable[Converter], values: np.ndarray) -> np.ndarray:
     return np.column_stack([c.to_codes(column) for c, column in zip(converters, values.T, strict=True)])
-
-
-def _repeated(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """numpy's own wrapping subtracts the length over and over, so a long run would take quadratic time."""
-    return table.take(rows % len(table), axis=0)
 
 
 class Bench:

@@ -122,7 +122,9 @@ class Setup:
     def run(
         self, progress: Progress | None = None, *, every_clock: bool = False, keep_states: bool = False
     ) -> Trace:
-        return self._finished(self._loop(every_clock=every_clock, keep_states=keep_states).run(progress))
+        loop = self._loop(every_clock=every_clock, keep_states=keep_states)
+        _compile_busiest([loop])
+        return self._finished(loop.run(progress))
 
     def _loop(self, *, every_clock: bool = False, keep_states: bool = False) -> ClosedLoop:
         core, design, dynamics = self.core, self.core.model.design, self.dynamics
@@ -170,13 +172,17 @@ def _check_size(design: Design, dynamics: Dynamics) -> None:
         )
 
 
+def _compile_busiest(loops: Sequence[ClosedLoop]) -> None:
+    FastEngine.compile_busiest(
+        (loop.engine, len(loop.bench.readings)) for loop in loops if isinstance(loop.engine, FastEngine)
+    )
+
+
 def run_many(setups: Sequence[Setup]) -> Iterator[Trace]:
     """The trace that each setup's `run` gives, in less time. If one fails, run them alone to learn which."""
     loops, compiled = [setup._loop() for setup in setups], []
     ClosedLoop.share_chunks(loops)
-    FastEngine.compile_busiest(
-        (loop.engine, len(loop.bench.readings)) for loop in loops if isinstance(loop.engine, FastEngine)
-    )
+    _compile_busiest(loops)
     for loop in loops:
         if isinstance(engine := loop.engine, CompiledEngine):
             compiled.append(

@@ -1,7 +1,7 @@
 """Short closed-loop runs that are made again and again, with another controller each time."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -16,7 +16,7 @@ from codesign.plant import Dynamics, make_world, restart
 from codesign.sim.engines import FastEngine
 from codesign.sim.float_engine import FloatEngine
 from codesign.sim.loop import target_codes
-from codesign.sim.stretch import Stretch, cursor_at, run_alone
+from codesign.sim.stretch import Stretch, cursor_at, run_alone, run_together
 
 #: So fine that rounding does not show in the difference between two runs.
 _IDEAL_BITS = 44
@@ -70,7 +70,7 @@ class Simulator:
     ) -> None:
         if core_clocks is None:
             core_clocks = usual_clocks(design)
-        self.design, self.scenario = design, scenario
+        self.design, self.scenario, self._plant = design, scenario, plant
         scale = float(scenario.disturbances)
         self._new_world = partial(make_world, design, plant, core_clocks, disturbance_scale=scale)
         self._world = self._new_world()
@@ -85,9 +85,8 @@ class Simulator:
         self._readings = np.zeros((updates, len(sensors)), np.int64)
         self._commands, self._applied = np.zeros((2, updates, len(actuators)), np.int64)
         self._inputs: dict[tuple[int, int], np.ndarray] = {}
-        #: The world's arrays at switch-on, once a run has got there. A plant in Python may hold more.
+        #: The world's arrays at switch-on, once a run has got there.
         self._at_switch_on: list[np.ndarray] = []
-        self._is_resumable = plant.thread_safe
 
     def copy(self) -> "Simulator":
         """One that can run at the same time."""
@@ -106,6 +105,26 @@ class Simulator:
         self, engine: FloatEngine | FastEngine, lookahead: int, features: np.ndarray | None = None
     ) -> Trajectory:
         """Run an engine that was just reset. A float engine can fill `features`, from switch-on."""
+        stretch = self._started(engine, lookahead, features)
+        run_alone(stretch)
+        return self._trajectory(engine, stretch.updates_done)
+
+    @staticmethod
+    def run_all(trials: Iterable[tuple["Simulator", FloatEngine | FastEngine, int]]) -> list[Trajectory]:
+        """What `run` gives for each simulator, engine and lookahead, in less time if they are three or more.
+
+        A simulator may come several times, but each trial needs an engine of its own.
+        """
+        started: dict[Simulator, tuple[FloatEngine | FastEngine, Stretch]] = {}
+        for trial, engine, lookahead in trials:
+            own = trial.copy() if trial in started else trial
+            started[own] = engine, own._started(engine, lookahead, None)
+        run_together((own._plant, iter([stretch])) for own, (_, stretch) in started.items())
+        return [own._trajectory(engine, stretch.updates_done) for own, (engine, stretch) in started.items()]
+
+    def _started(
+        self, engine: FloatEngine | FastEngine, lookahead: int, features: np.ndarray | None
+    ) -> Stretch:
         stretch = Stretch(
             self._world,
             cursor_at(0, len(self._readings), engine.address),
@@ -121,7 +140,9 @@ class Simulator:
         if features is not None and isinstance(engine, FloatEngine):
             stretch = replace(stretch, watched=engine.feature_values, log=features)
         self._reach_switch_on(stretch)
-        done = self._advance(stretch, len(self._readings))
+        return stretch
+
+    def _trajectory(self, engine: FloatEngine | FastEngine, done: int) -> Trajectory:
         readings = self._sensors[0] + self._sensors[1] * self._readings[:done]
         commands = self._actuators[0] + self._actuators[1] * self._commands[:done]
         errors = readings[:, self._controlled] - self.scenario.targets[:done]
@@ -141,15 +162,12 @@ class Simulator:
             stretch.cursor["update"] = start
             return
         restart(self._world, list(self.scenario.seed))
-        if self._advance(stretch, start) == start and self._is_resumable:
-            self._at_switch_on = [array.copy() for array in self._world.arrays()]
-
-    def _advance(self, stretch: Stretch, stop: int) -> int:
-        """Gives the updates that are done."""
-        if not self._world.status["escaped"][0]:
-            stretch.cursor["stop"] = stop
+        if self._plant.thread_safe:  # Any other holds more than its world does.
+            stretch.cursor["stop"] = start
             run_alone(stretch)
-        return stretch.updates_done
+            stretch.cursor["stop"] = len(self._readings)
+            if stretch.updates_done == start:
+                self._at_switch_on = [array.copy() for array in self._world.arrays()]
 
     def recording(self, outcome: Trajectory) -> Recording:
         columns = np.hstack([outcome.readings, outcome.commands]).T

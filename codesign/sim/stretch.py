@@ -146,7 +146,7 @@ def _take_steps(example: Any, addresses: Any, step: int, worlds: int) -> bool:
 def _run_until_step(stretch: Any) -> float:
     """Run as far as needs no step of the plant. Gives the time to step towards, or `ARRIVED` at the end."""
     world, cursor = stretch.world, stretch.cursor[0]
-    while cursor.update < cursor.stop:
+    while cursor.update < cursor.stop and not world.status[0].escaped:
         update, row = cursor.update, cursor.update - cursor.first
         stop = approach(world, update, stretch.applied, stretch.noise[row], stretch.readings)
         if stop != ARRIVED or world.status[0].escaped:

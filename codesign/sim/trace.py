@@ -63,7 +63,7 @@ class Trace:
     @cached_property
     def targets(self) -> np.ndarray:
         """Those of a sensor that wraps are on the turn nearest to its reading in the `recording`."""
-        targets = self.table.take(np.arange(len(self)) % len(self.table), axis=0)
+        targets = repeated(self.table, 0, len(self))
         for column, (name, sensor) in zip(targets.T, self.design.controls.items(), strict=True):
             if sensor.wraps:
                 column[:] = sensor.nearest(column, self.recording.channels[name])
@@ -95,6 +95,9 @@ class Trace:
         start, scored, _ = self.design.run_updates
         return slice(next((first for first in (scored, start) if first < len(self)), 0), None)
 
+    def noise_floor(self, sensor: str) -> float:
+        return max(self.design.sensors[sensor].noise_floor, self.sensor_noise.get(sensor, 0.0))
+
     def with_learned(self, learned: dict[int, np.ndarray]) -> "Trace":
         """With what had been learned by each of some updates, if there are any."""
         updates, weights = np.array(list(learned)), np.array(list(learned.values()))
@@ -115,6 +118,13 @@ class Trace:
             else {"locked": (states == LockState.LOCKED) * 1.0, "lock_state": states * 1.0}
         )
         return {"time": self.time, **self.recording.channels, **as_read, **targets, **lock}
+
+
+def repeated(table: np.ndarray, first: int, count: int) -> np.ndarray:
+    """So many rows of a table that repeats, from any row on."""
+    head = table[first % len(table) :][:count]
+    turns, left = divmod(count - len(head), len(table))
+    return np.concatenate([head, np.tile(table, (turns, 1)), table[:left]])
 
 
 def escape_message(trace: Trace) -> str:

@@ -31,17 +31,13 @@ def lost_sensors(trace: Trace, model: Model) -> Iterator[str]:
         low, high = sensor.code_limits
         values, codes = trace.recording.channels[name], trace.readings[:, column]
         # A range that starts at zero has a rail at which a sound sensor may rest.
-        railed = ((codes <= low) | (codes >= high)) & (abs(values) > _NOISE * _floor(trace, name))
+        railed = ((codes <= low) | (codes >= high)) & (abs(values) > _NOISE * trace.noise_floor(name))
         has_left = _is_pinned(railed[trace.scored]) and ((low < codes) & (codes < high)).any()
         if (has_left or _grows(trace, name)) and not _integrates_a_control(trace, name, railed):
             how = "the end of its range" if has_left else "and ever faster"
             yield f"the sensor {name} has run away, to {sensor.show(values[-1])}, {how}"
         elif _is_dark(trace, name, model):
             yield f"the sensor {name} has gone dark and the error does not answer, so the lock is lost"
-
-
-def _floor(trace: Trace, name: str) -> float:
-    return max(trace.design.sensors[name].noise_floor, trace.sensor_noise.get(name, 0.0))
 
 
 def _is_pinned(railed: np.ndarray) -> bool:
@@ -72,7 +68,9 @@ def _integrates_a_control(trace: Trace, name: str, railed: np.ndarray) -> bool:
     sums = np.cumsum([channels[control][:rows] for control in trace.design.controls], axis=1).T
     sums = (sums - sums.mean(axis=0)) / (sums.std(axis=0) + 1e-300)
     fitted = sums @ np.linalg.lstsq(sums, values - values.mean(), rcond=None)[0]
-    allowed = _NOISE * _floor(trace, name) + _LATE * abs(np.diff(fitted)).max() + _INEXACT * np.ptp(values)
+    allowed = (
+        _NOISE * trace.noise_floor(name) + _LATE * abs(np.diff(fitted)).max() + _INEXACT * np.ptp(values)
+    )
     return bool(abs(values - values.mean() - fitted).max() <= allowed)
 
 
@@ -83,13 +81,13 @@ def _is_dark(trace: Trace, name: str, model: Model) -> bool:
     """
     last, values = slice(-((len(trace) - trace.scored.start) // _PARTS), None), trace.recording.channels[name]
     seen = [values.min(), values.max(), *(model.spread(name)[:2] if model.predicts else ())]
-    nothing = _NOISE * _floor(trace, name) + _DARK * max(map(abs, seen))
+    nothing = _NOISE * trace.noise_floor(name) + _DARK * max(map(abs, seen))
     has_both_signs = min(seen) < -nothing and max(seen) > nothing
     if has_both_signs or abs(values[last]).max() > nothing or np.ptp(trace.targets[last], axis=0).any():
         return False
     errors = trace.errors[last]
     earlier, bias = (abs(half.mean(axis=0)) for half in np.array_split(errors, 2))
-    floors = [_floor(trace, control) for control in trace.design.controls]
+    floors = [trace.noise_floor(control) for control in trace.design.controls]
     lasts = (bias > _BIASED * np.maximum(errors.std(axis=0), floors)) & (bias > _LASTING * earlier)
     if model.tuned is None or not model.tuned.integral.any():
         lit = trace.errors[trace.scored][abs(values[trace.scored]) > 2 * nothing]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from codesign.data.sheet import runs
-from codesign.design import Converter, Design, Sensor
+from codesign.design import Converter, Design
 from codesign.law import Model
 from codesign.law.constraints import dwell_updates
 from codesign.sim.limits import constraint_warnings, held_back
@@ -111,10 +111,7 @@ def _error_limits(trace: Trace) -> np.ndarray:
 
 
 def _noise_limits(trace: Trace) -> np.ndarray:
-    def floor(name: str, sensor: Sensor) -> float:
-        return max(sensor.noise_floor, trace.sensor_noise.get(name, 0.0))
-
-    return _LOST_OF_NOISE * np.array([floor(*control) for control in trace.design.controls.items()])
+    return _LOST_OF_NOISE * np.array([trace.noise_floor(name) for name in trace.design.controls])
 
 
 def _allowance_for_disturbances(trace: Trace, limits: np.ndarray) -> np.ndarray | float:
@@ -213,7 +210,9 @@ def stepless_commands(trace: Trace) -> np.ndarray:
 
 def _at_limit(channel: Converter, codes: np.ndarray) -> np.ndarray:
     low, high = channel.code_limits
-    return ((codes <= low) | (codes >= high)) & (not getattr(channel, "wraps", False))
+    return (
+        np.zeros(len(codes), bool) if getattr(channel, "wraps", False) else (codes <= low) | (codes >= high)
+    )
 
 
 def _limits_met(channel: Converter, codes: np.ndarray) -> str:

@@ -23,3 +23,13 @@ def test_a_run_that_takes_over_the_free_plants_course_is_the_same_as_a_first_one
         assert np.array_equal(later.readings, first.readings) and np.array_equal(
             later.commands, first.commands
         )
+
+
+@pytest.mark.parametrize("settings", [{}, WANDERING])
+def test_trials_that_are_run_together_are_those_run_alone(settings):
+    model = reference_model(settings)
+    targets, plant = 0.3 * np.sin(np.arange(900) / 40)[:, None], plant_dynamics(model.design)
+    first, second = (Simulator(model.design, plant, Scenario(targets, start, [3])) for start in (500, 30))
+    cases = [(trial, model.with_gain(gain).law) for gain in (0, 0.6, -3) for trial in (first, second)]
+    together = Simulator.run_all((trial, FloatEngine(law), law.lookahead) for trial, law in cases)
+    np.testing.assert_equal(together, [trial.run(FloatEngine(law), law.lookahead) for trial, law in cases])

@@ -38,7 +38,7 @@ _OUTCOME = (
     "message",
 )
 #: Enough to hide the cost of sending a batch, and few enough that rows keep coming.
-_UPDATES_A_BATCH, _MOST_RUNS_A_BATCH = 520_000, 32
+_UPDATES_A_BATCH, _MOST_RUNS_A_BATCH = 1_040_000, 64
 #: Longer runs still fill the lanes, while the codes that a batch records are no more than this.
 _MOST_CODES_A_BATCH = 1 << 23
 _FAILURES = (CodesignError, ArithmeticError, ValueError, MemoryError)
