@@ -8,8 +8,8 @@ import numpy as np
 from codesign.data.limits import LEARNED_ROWS, LEARNED_VALUES
 from codesign.data.sheet import runs
 
-#: An excerpt has about so many pieces, which leaves each long enough for a slow plant.
-_PIECES = 25
+#: An excerpt has about so many pieces, since a slow mode or a tone shows only in a long one.
+_PIECES = 5
 
 
 @dataclass(frozen=True, eq=False)
