@@ -9,7 +9,8 @@ from numpy.lib.stride_tricks import as_strided
 from codesign.jit import call_address, kernel
 from codesign.plant.adc import convert
 from codesign.plant.ode import integrate
-from codesign.plant.world import approach, measure, write_dacs
+from codesign.plant.signals import measure
+from codesign.plant.world import approach, write_dacs
 
 #: By then the other DACs have been written too. It also covers the jitter of the ADC's clock.
 _SETTLING_CLOCKS = 4

@@ -24,7 +24,8 @@ from codesign.gateware.firmware.top import MODULE
 from codesign.gateware.firmware.uart import BITS_PER_BYTE, MIN_BIT_CLOCKS
 from codesign.plant import Dynamics, World, make_world, plant_dynamics
 from codesign.plant.adc import schedule_failures
-from codesign.plant.world import add_load, measure
+from codesign.plant.signals import measure
+from codesign.plant.world import add_load
 
 _PLL_LOCK_CLOCKS = 50
 _START_UP = 50e-6

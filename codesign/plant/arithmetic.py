@@ -7,6 +7,7 @@ last bit.
 import math
 from collections.abc import Callable, Sequence
 from functools import reduce
+from itertools import chain
 from typing import Any, NamedTuple
 
 from llvmlite import ir
@@ -32,6 +33,10 @@ class Formula(NamedTuple):
 
     statements: tuple[tuple[str, tuple[Operand, ...]], ...]
     results: tuple[Operand, ...]
+
+    def reads(self, array: str) -> bool:
+        operands = chain(self.results, *(operands for _, operands in self.statements))
+        return any(isinstance(operand, tuple) and operand[0] == array for operand in operands)
 
 
 def function_type(lanes: int) -> Any:

@@ -19,23 +19,13 @@ from codesign.plant.dac import dac_records
 from codesign.plant.driver import driver_records, input_at, rest_actuators, write_actuator
 from codesign.plant.dynamics import Dynamics
 from codesign.plant.on_demand import kernel_on_demand
-from codesign.plant.work import INITIAL, SAME_TIME, SLOPE, STATE, TRIAL
+from codesign.plant.work import INITIAL, QUARTIC, SAME_TIME, SLOPE, STATE, TRIAL, on_course
 
 #: `slot` is its place in the plant's `u`, `source` its state or actuator, and `cursor` its row in a ring.
 TAP = np.dtype([("slot", "i8"), ("source", "i8"), ("delay", "f8"), ("cursor", "i8"), ("written_at", "f8")])
 #: The rings' rows for each update period of the longest delay, and the most numbers that one may hold.
 _WRITES_AN_UPDATE, _STEPS_AN_UPDATE, _LARGEST_RING = 4, 20_000, 2**25
 _COEFFICIENTS = 5
-#: The weights of the slopes in the quartic term of Dormand and Prince's dense output.
-_QUARTIC = (
-    -12715105075 / 11282082432,
-    0.0,
-    87487479700 / 32700410799,
-    -10690763975 / 1880347072,
-    701980252875 / 199316789632,
-    -1453857185 / 822651844,
-    69997945 / 29380423,
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,13 +118,10 @@ def keep_step(delays: Any, status: Any, work: np.ndarray, step: float) -> None:
                 "raise plant.tolerance, or smooth the equations' jumps"
             )
         status.steps[0], status.steps[1] = min(status.steps[0], tap.delay), min(status.steps[1], tap.delay)
-        state, at, quartic = tap.source, 2 + _COEFFICIENTS * index, 0.0
-        for slope in range(0 if status.implicit else 7):
-            quartic += _QUARTIC[slope] * work[SLOPE + slope, state]
-        row[at], row[at + 1] = work[STATE, state], work[TRIAL, state] - work[STATE, state]
-        row[at + 2] = step * work[SLOPE, state] - row[at + 1]
-        row[at + 3] = row[at + 1] - step * work[SLOPE + 6, state] - row[at + 2]
-        row[at + 4] = step * quartic
+        state, at = tap.source, 2 + _COEFFICIENTS * index
+        row[at], row[at + 1] = work[STATE, state], work[TRIAL, state]
+        row[at + 2], row[at + 3] = step * work[SLOPE, state], step * work[SLOPE + 6, state]
+        row[at + 4] = 0.0 if status.implicit else step * work[QUARTIC, state]
     row[0], row[1] = status.time, step
     status.steps_kept += 1
 
@@ -153,9 +140,9 @@ def read_delayed(delays: Any, status: Any, work: np.ndarray, time: float, inputs
         else:
             row = delays.history[_step_at(delays.history, status.steps_kept, tap, time - tap.delay)]
             share, at = (time - tap.delay - row[0]) / row[1], 2 + _COEFFICIENTS * index
-            share = min(share, 1.0)
-            bend = row[at + 2] + share * (row[at + 3] + (1 - share) * row[at + 4])
-            inputs[tap.slot] = row[at] + share * (row[at + 1] + (1 - share) * bend)
+            inputs[tap.slot] = on_course(
+                row[at], row[at + 1], row[at + 2], row[at + 3], row[at + 4], min(share, 1.0)
+            )
 
 
 @kernel_inline

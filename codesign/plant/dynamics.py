@@ -50,6 +50,8 @@ class Dynamics:
     recorded: tuple[tuple[float, float], ...] = ()
     #: That of `derivatives`, if it is short.
     formula: Formula | None = None
+    #: Whether `outputs` is known to depend on nothing but t, x and p.
+    sees_only_state: bool = False
     #: Whether several threads may call its functions at once.
     thread_safe: bool = True
     #: Whether it was given as a linear system, in which nothing changes with time.
@@ -101,6 +103,7 @@ def dynamics_of(
         design.plant.tolerance if design.plant else Dynamics.tolerance,
         taps=tuple(taps.values()),
         formula=derivatives if sum(map(len, derivatives)) <= _MOST_MERGED else None,
+        sees_only_state=not outputs.reads("u"),
     )
 
 

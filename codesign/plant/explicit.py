@@ -14,7 +14,7 @@ from numba.core import cgutils
 from codesign.jit import compile_module
 from codesign.plant.arithmetic import DOUBLE, WORD, Arithmetic, Formula, define, function_type
 from codesign.plant.bundle import WORDS_A_PART
-from codesign.plant.work import NODE_TIMES, NODES, PEAK, SLOPE, STATE, STATUS, TRIAL
+from codesign.plant.work import NODE_TIMES, NODES, PEAK, QUARTIC, SLOPE, STATE, STATUS, TRIAL
 
 _WEIGHTS = (
     (1 / 5,),
@@ -25,16 +25,26 @@ _WEIGHTS = (
     (35 / 384, 0.0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
 )
 _ERROR_WEIGHTS = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+#: The weights of the slopes in the quartic term of the dense output.
+_QUARTIC_WEIGHTS = (
+    -12715105075 / 11282082432,
+    0.0,
+    87487479700 / 32700410799,
+    -10690763975 / 1880347072,
+    701980252875 / 199316789632,
+    -1453857185 / 822651844,
+    69997945 / 29380423,
+)
 #: A loop of more turns than this is not written out.
 _FEW = 4
 
 
 @cache
-def explicit_step(formula: Formula | None, sizes: tuple[int, int, int], lanes: int, *, dense: bool) -> int:
+def explicit_step(formula: Formula | None, sizes: tuple[int, int, int], lanes: int) -> int:
     """The address of `step(world)`; or for several lanes, of `step(worlds)`, which takes their addresses.
 
-    It tries `status.step` from STATE, and fills TRIAL, the last slope and `status.error`; if `dense`, every
-    slope. `sizes` are those of x, u and p. Without a `formula` it calls `status.derivatives`.
+    It tries `status.step` from STATE, and fills TRIAL, QUARTIC, the last slope and `status.error`.
+    `sizes` are those of x, u and p. Without a `formula` it calls `status.derivatives`.
     """
     module = ir.Module()
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), [WORD.as_pointer()]), "step")
@@ -47,7 +57,7 @@ def explicit_step(formula: Formula | None, sizes: tuple[int, int, int], lanes: i
         derivatives.linkage = "internal"
         derivatives.attributes.add("alwaysinline")
     code.take_stages(derivatives)
-    code.finish(range(1 if dense else len(_WEIGHTS), len(_WEIGHTS) + 1))
+    code.finish()
     return compile_module(module)["step"].address
 
 
@@ -83,22 +93,21 @@ class _Step(Arithmetic):
             inputs = self._row(self._node_inputs, node * self._inputs, self._inputs)
             self.call(derivatives, [time, self._trial, inputs, self._parameters, self._slopes[count]])
 
-    def finish(self, slopes: range) -> None:
+    def finish(self) -> None:
         """The error is the worst state's, as a share of what its size allows."""
         worst = cgutils.alloca_once_value(self, self.number(0))
-        rows = {TRIAL: self._trial} | {SLOPE + slope: self._slopes[slope] for slope in slopes}
         for state in self._each(self._size):
-            size = self.apply("abs", self.load(self.at(self._trial, state)))
+            trial, slope = (self.load(self.at(row, state)) for row in (self._trial, self._slopes[-1]))
+            rows = {TRIAL: trial, SLOPE + 6: slope, QUARTIC: self._weighted(_QUARTIC_WEIGHTS, state)}
+            size = self.apply("abs", trial)
             peak = self._gathered(self._work, self.add(state, WORD(PEAK * self._size)))
             error = self.apply("abs", self._weighted(_ERROR_WEIGHTS, state))
             share = self.fdiv(error, self.apply("max", peak, size))
             share = self.if_less(self.fadd(share, size), math.inf, share, math.inf)
             self.store(self.apply("max", self.load(worst), share), worst)
-            for row, values in rows.items():
+            for row, value in rows.items():
                 place = self.add(state, WORD(row * self._size))
-                self._scatter(
-                    self.load(self.at(values, state)), [self.at(each, place) for each in self._work]
-                )
+                self._scatter(value, [self.at(each, place) for each in self._work])
         allowed = self.fdiv(self._step, self._gathered(self.fields("tolerance"), 0))
         self._scatter(self.fmul(self.load(worst), allowed), self.fields("error"))
         self.ret_void()

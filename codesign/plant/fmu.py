@@ -84,6 +84,7 @@ def fmu_dynamics(design: Design, plant: Plant) -> Dynamics:
         derivatives=derivatives,
         outputs=seen,
         formula=None,
+        sees_only_state=False,
         thread_safe=False,
     )
 

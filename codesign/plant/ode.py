@@ -13,7 +13,18 @@ from codesign.plant.implicit import try_implicit_step
 from codesign.plant.on_demand import kernel_on_demand
 from codesign.plant.signals import complete_inputs, jump_is_due, renew_inputs, set_inputs
 from codesign.plant.stiffness import STEPS_A_REVIEW, changes_method, may_skip_transients, review_method
-from codesign.plant.work import NODE_TIMES, NODES, PEAK, SAME_TIME, SLOPE, STATE, TRIAL
+from codesign.plant.work import (
+    MEASURED,
+    NODE_TIMES,
+    NODES,
+    PEAK,
+    QUARTIC,
+    SAME_TIME,
+    SLOPE,
+    STATE,
+    TRIAL,
+    on_course,
+)
 
 #: A shorter step, as a share of the time, would be lost in its rounding.
 _TIME_RESOLUTION = 1e-15
@@ -60,7 +71,7 @@ def _set_node_inputs(world: Any) -> None:
             gap = lag_gap(driver, dac, time - status.written_at)
             at = _decays_at(driver, step, _TIME_RESOLUTION * time)
             driver.gap_at, driver.gap = (
-                _step_end(status) - status.written_at,
+                status.end - status.written_at,
                 gap * driver.decays[at + NODES - 1],
             )
         for node in range(NODES):
@@ -78,11 +89,6 @@ def _follow_dac(world: Any, index: int) -> None:
 
 
 @kernel_inline
-def _step_end(status: Any) -> float:
-    return status.stop if status.count == 1.0 else status.time + status.step
-
-
-@kernel_inline
 def _kind(status: Any) -> int:
     """The step after a write meets the driver's transient, so it has a size of its own to learn."""
     return int(status.time == status.written_at)
@@ -96,12 +102,14 @@ def is_stepping(status: Any) -> bool:
 
 @kernel_inline
 def plan_step(world: Any) -> bool:
-    """Choose the first of the equal steps that would reach the stop. True if `explicit_step` is to try it."""
+    """Choose the first of the equal steps that would reach the end. True if `explicit_step` is to try it."""
     status = world.status[0]
-    status.step, status.count = status.stop - status.time, 1.0
+    status.end = status.stop if status.implicit else max(status.stop, status.beyond)
+    status.step, status.count = status.end - status.time, 1.0
     if status.step > status.steps[_kind(status)]:
         status.count = np.ceil(status.step / status.steps[_kind(status)])
         status.step /= status.count
+        status.end = status.time + status.step if status.count > 1.0 else status.end
     if status.implicit:
         return False
     _set_node_inputs(world)
@@ -113,6 +121,18 @@ def _try_implicit(world: Any) -> None:
     status = world.status[0]
     later_steps = int(min(status.count - 1, 2)) if may_skip_transients(world) else 0
     status.error = try_implicit_step(world, status.time, status.step, later_steps)
+
+
+@kernel_inline
+def _read_between(work: Any, step: float, share: float) -> None:
+    for state in range(work.shape[1]):
+        short_loop()
+        first, last, quartic = (
+            step * work[SLOPE, state],
+            step * work[SLOPE + 6, state],
+            step * work[QUARTIC, state],
+        )
+        work[MEASURED, state] = on_course(work[STATE, state], work[TRIAL, state], first, last, quartic, share)
 
 
 @kernel_inline
@@ -138,7 +158,9 @@ def finish_step(world: Any) -> None:
             return
     if len(world.delays.state_taps):
         keep_step(world.delays, status, work, step)
-    status.time = _step_end(status)
+    if status.end > status.stop:
+        _read_between(work, step, (status.stop - status.time) / step)
+    status.time = status.end
     for state in range(work.shape[1]):
         short_loop()
         work[STATE, state] = work[TRIAL, state]
@@ -180,6 +202,7 @@ def next_stop(world: Any, until: float) -> float:
 @kernel_inline
 def integrate(world: Any, until: float) -> None:
     """Advance to a time with the DACs' codes as they are."""
+    world.status[0].beyond = 0.0
     while True:
         stop = next_stop(world, until)
         if stop == ARRIVED:

@@ -10,7 +10,7 @@ from codesign.plant.disturbances import part_value, renew_disturbances
 from codesign.plant.draws import normal_draw
 from codesign.plant.driver import input_at
 from codesign.plant.on_demand import kernel_on_demand
-from codesign.plant.work import NODE_TIMES, NODES, SAME_TIME, STATE
+from codesign.plant.work import MEASURED, NODE_TIMES, NODES, SAME_TIME, STATE
 
 
 @kernel_inline
@@ -75,10 +75,17 @@ def renew_inputs(world: Any) -> None:
 @kernel_inline
 def measure(world: Any) -> None:
     """Fill `world.outputs` with what the sensors see at the present time, and notice an escape."""
-    status = world.status[0]
-    call_address(
-        status.outputs, (status.time, world.work[STATE], world.inputs, world.parameters, world.outputs)
-    )
+    measure_at(world, world.status[0].time)
+
+
+@kernel_inline
+def measure_at(world: Any, time: float) -> None:
+    """At the present, or at the stop that the last step passed."""
+    status, work = world.status[0], world.work
+    for state in range(0 if status.time > time else work.shape[1]):
+        short_loop()
+        work[MEASURED, state] = work[STATE, state]
+    call_address(status.outputs, (time, work[MEASURED], world.inputs, world.parameters, world.outputs))
     for index in range(len(world.adcs)):
         short_loop()
         status.escaped |= has_escaped(world.adcs[index], world.outputs[index])

@@ -2,16 +2,20 @@
 
 import numpy as np
 
+from codesign.jit import kernel_inline
+
 STATUS = np.dtype(
     [
         *((name, "f8") for name in ("time", "written_at", "period", "delay")),
         *((name, "i8") for name in ("derivatives", "outputs", "commands_written")),
-        *((name, "?") for name in ("discrete", "escaped", "has_slow_adcs")),
+        *((name, "?") for name in ("discrete", "escaped", "has_slow_adcs", "reads_between")),
         # The integrator, and its choice of method.
         ("explicit_step", "i8"),
         ("steps", "f8", 2),
-        # The time to step towards; the step that is tried, how many such would reach it, and its error.
-        *((name, "f8") for name in ("stop", "step", "count", "error")),
+        # The time to step to, and a later one that an explicit step may reach in passing it.
+        *((name, "f8") for name in ("stop", "beyond")),
+        # The step that is tried: its length, its end, how many such are to be taken, and its error.
+        *((name, "f8") for name in ("step", "end", "count", "error")),
         *(
             (name, "f8")
             for name in ("tolerance", "smallest_step", "chosen_at", "reviewed_at", "fastest_rate")
@@ -35,8 +39,10 @@ PROBE, BASE, NEAR, FAR = range(4, 8)
 KNOWN, CORRECTION, LAST_CORRECTION, PIVOT = range(8, 12)
 #: What disturbances have added to the initial state.
 DISTURBED = 12
+#: The slopes' part in the quartic term of an explicit step's course, and the state that the sensors see.
+QUARTIC, MEASURED = 13, 14
 #: The first of a step's seven slopes, which is that at its start. The last is that at its end.
-SLOPE = 13
+SLOPE = 15
 WORK_ROWS = SLOPE + 7
 
 #: Where in an explicit step the stages lie. The last two stages share the last node.
@@ -46,3 +52,11 @@ NODES = len(NODE_TIMES)
 LANES = 8
 #: Times that differ by less than this share of the update period are the same, but for rounding.
 SAME_TIME = 1e-7
+
+
+@kernel_inline
+def on_course(start: float, end: float, first: float, last: float, quartic: float, share: float) -> float:
+    """A state at this share of a step. The slopes at its ends, and QUARTIC, are multiplied by its length."""
+    rise = end - start
+    bend = first - rise + share * (2 * rise - last - first + (1 - share) * quartic)
+    return start + share * (rise + (1 - share) * bend)

@@ -1,7 +1,8 @@
 """The analogue world as the controller meets it: codes in, codes out.
 
 Update i samples the sensors at i * period. Its command reaches the DACs `delay` later, which may be
-any time, even several periods.
+any time, even several periods. Where the sensors see only the state, and only commands make it jump, a step
+goes on past a sample, which is then read from the step's course.
 """
 
 from dataclasses import dataclass
@@ -22,12 +23,22 @@ from codesign.plant.dynamics import Dynamics
 from codesign.plant.explicit import explicit_step
 from codesign.plant.ode import ARRIVED, next_stop, step_to
 from codesign.plant.on_demand import kernel_on_demand
-from codesign.plant.signals import complete_inputs, jump_is_due, measure, renew_inputs, set_inputs
+from codesign.plant.signals import complete_inputs, jump_is_due, measure_at, renew_inputs, set_inputs
 from codesign.plant.stiffness import SMALLEST_STEP
-from codesign.plant.work import DISTURBED, INITIAL, NODES, PEAK, STATE, STATUS, TRIAL, WORK_ROWS
+from codesign.plant.work import DISTURBED, INITIAL, NODES, PEAK, SAME_TIME, STATE, STATUS, TRIAL, WORK_ROWS
 
 _FROM_ZERO = (
-    *("time", "stop", "written_at", "commands_written", "escaped", "renewals", "writes_kept", "steps_kept"),
+    *(
+        "time",
+        "stop",
+        "beyond",
+        "written_at",
+        "commands_written",
+        "escaped",
+        "renewals",
+        "writes_kept",
+        "steps_kept",
+    ),
     *("implicit", "chatters", "chosen_at", "reviewed_at", "forced_steps", "short_steps", "stalls"),
 )
 
@@ -72,6 +83,8 @@ def make_world(
     status["has_slow_adcs"] = any(sensor.rate for sensor in sensors)
     status["disturbance_scale"] = disturbance_scale
     status["has_taps_or_parts"] = len(dynamics.taps) + len(disturbances.parts) > 0
+    has_more_stops = status["has_taps_or_parts"] | status["has_slow_adcs"]
+    status["reads_between"] = dynamics.sees_only_state & ~has_more_stops
     work = np.zeros((WORK_ROWS, size))
     work[INITIAL], work[DISTURBED] = dynamics.initial, disturbance_scale * dynamics.disturbed
     node_inputs = np.zeros((NODES, first_tap + len(dynamics.taps)))
@@ -101,7 +114,7 @@ def make_world(
 def step_for(world: World, dynamics: Dynamics, lanes: int) -> int:
     """Its `explicit_step`. Only a plant with a `formula` can have several lanes."""
     sizes = world.work.shape[1], len(world.inputs), len(world.parameters) if lanes > 1 else 0
-    return explicit_step(dynamics.formula, sizes, lanes, dense=len(world.delays.state_taps) > 0)
+    return explicit_step(dynamics.formula, sizes, lanes)
 
 
 def restart(world: World, seed: Seed = 0) -> None:
@@ -168,6 +181,8 @@ def _next_stop(world: Any, until: float, commands: np.ndarray, issued: int) -> f
         arrival = status.commands_written * status.period + status.delay
         arrives = status.commands_written < issued and arrival < until
         stop = next_stop(world, arrival if arrives else until)
+        if status.reads_between:  # A step passes at most one sample.
+            status.beyond = min(arrival, until + (1 - SAME_TIME) * status.period)
         if stop != ARRIVED or not arrives:
             return stop
         write_dacs(world, commands[status.commands_written])
@@ -219,8 +234,9 @@ def approach(world: Any, update: int, commands: np.ndarray, noise: np.ndarray, r
             stop = _next_stop(world, instant, commands, update)
             if stop != ARRIVED:
                 return stop
-        measure(world)
+        measure_at(world, instant if status.reads_between and not status.escaped else status.time)
         if status.escaped:
+            status.time = min(status.time, now)
             return ARRIVED
         for index in range(len(adcs)):
             short_loop()

@@ -17,7 +17,7 @@ from codesign.plant import Dynamics, make_world, restart, sense
 from codesign.plant.adc import schedule_failures
 from codesign.plant.disturbances import idle_disturbances
 from codesign.plant.stiffness import SMALLEST_STEP, TooStiffError, too_stiff_message
-from codesign.plant.work import STATE
+from codesign.plant.work import MEASURED
 from codesign.sim.stretch import Stretch, cursor_at, run_alone
 from codesign.sim.trace import LatchedFault, Trace, repeated
 from codesign.units import show
@@ -152,7 +152,7 @@ class Bench:
                 update = chunk.first + row
                 if not sense(self.world, update, self.commands, chunk.noise[row], self.readings):
                     return
-                self.states[update] = self.world.work[STATE, : self.states.shape[1]]
+                self.states[update] = self.world.work[MEASURED, : self.states.shape[1]]
                 inputs[: self.readings.shape[1]] = self.readings[update]
                 yield inputs.tolist()
 

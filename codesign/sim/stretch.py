@@ -13,7 +13,7 @@ from codesign.jit import call_address, kernel, kernel_inline, short_loop
 from codesign.plant import Dynamics
 from codesign.plant.bundle import Bundle, at_address
 from codesign.plant.ode import ARRIVED, finish_step, is_stepping, plan_step
-from codesign.plant.work import LANES, STATE
+from codesign.plant.work import LANES, MEASURED
 from codesign.plant.world import World, approach, step_for
 
 #: `fault` is the first code that the guard gave in the stretch, or 0, and `fault_at` its update.
@@ -153,7 +153,7 @@ def _run_until_step(stretch: Any) -> float:
             return stop
         for index in range(stretch.states.shape[1]):
             short_loop()
-            stretch.states[update, index] = world.work[STATE, index]
+            stretch.states[update, index] = world.work[MEASURED, index]
         if cursor.controller != 0:
             _control(stretch, update, stretch.inputs[row])
         cursor.update += 1

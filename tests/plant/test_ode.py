@@ -79,6 +79,19 @@ def test_the_integrator_agrees_with_scipy(tolerance, allowed):
     assert not trace.imprecise
 
 
+@pytest.mark.parametrize("latency", [0, 1e-6, 5e-6, 9.9e-6, 1e-5, 2.7e-5])
+def test_a_sample_within_a_step_is_as_exact_as_one_at_its_end(latency):
+    """A sensor that sees the actuator has a step end at each sample."""
+    settings = {"plant.equations": {"x": "3e4*v", "v": "3e4*(u - x) - 1e4*v"}, "timing.dac_latency": latency}
+    commands, states = np.random.default_rng(0).uniform(-1, 1, (300, 1)), []
+    for measures, is_within in ("x", True), ("x + 0*u", False):
+        design = small_design(settings | {"sensors.x.measures": measures, "plant.tolerance": 1e-7})
+        assert plant_dynamics(design).sees_only_state == is_within
+        states.append(excite(design, commands, [0], keep_states=True).states["x"])
+    assert np.ptp(states[0]) > 0.5
+    assert states[0] == pytest.approx(states[1], abs=1e-6)
+
+
 def free_run(equation, updates=40, **parameters):
     plant = {"equations": {"x": equation}, "parameters": parameters, "initial": {"x": 1}}
     return excite(small_design({"plant": plant}), np.zeros((updates, 1)), [0])
