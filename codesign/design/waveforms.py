@@ -1,57 +1,37 @@
 """The tables that a design describes: excitation and targets, in physical units."""
 
-import io
 from collections.abc import Mapping
-from contextlib import suppress
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
-import scipy  # Its submodules load at first use.
 
 from codesign.design.converters import Actuator, Converter
 from codesign.design.expression import evaluate, parse_expression
 from codesign.design.fields import for_channel
 from codesign.design.load import Design
 from codesign.design.schema import MAX_SAMPLES, Noise
-from codesign.errors import InputError
-from codesign.files import cache_folder, write_file
-from codesign.keys import key_of
+from codesign.linear.recursion import all_pole, butterworth
 
 #: The share of a table over which it fades in and out, so that it repeats without a jump.
 _FADE = 0.05
 _DEFAULT_NOISE_SAMPLES = 4200
-_MOST_KEPT = 100_000
 _DEFAULT_RMS_OF_SPAN = 0.05
 _DEFAULT_CUTOFF_OF_RATE = 0.1
 
 
 def filtered_noise(rng: np.random.Generator, shape: tuple[int, int], cutoff: float, order: int) -> np.ndarray:
     """Columns of uniform noise, low-passed and enveloped. `cutoff` is in cycles a sample."""
-    white = rng.uniform(-1, 1, shape[::-1])
-    smooth = scipy.signal.sosfilt(scipy.signal.butter(order, 2 * cutoff, output="sos"), white)
-    return np.ascontiguousarray((smooth * scipy.signal.windows.tukey(shape[0], _FADE)).T)
+    smooth = butterworth(rng.uniform(-1, 1, shape[::-1]).T, cutoff, order)
+    from_an_end = 1 - abs(np.linspace(-1, 1, shape[0]))
+    envelope = np.sin(np.pi / 2 * np.minimum(from_an_end / _FADE, 1)) ** 2 if shape[0] > 1 else np.ones(1)
+    return np.ascontiguousarray(smooth * envelope[:, None])
 
 
 def lagged_noise(white: np.ndarray, time_constant: float) -> np.ndarray:
     """Columns of white noise behind a first-order lag, with the same RMS. The time is in samples."""
     pole = np.exp(-1 / time_constant)
-    return scipy.signal.lfilter([np.sqrt(1 - pole * pole)], [1, -pole], white, axis=0)
-
-
-def _task_noise(seed: int, shape: tuple[int, int], cutoff: float, order: int) -> np.ndarray:
-    """Kept on disk, because importing `scipy.signal` takes longer than all else that a run does."""
-    key = key_of(filtered_noise, seed, shape, cutoff, order)
-    path = cache_folder("tasks") / f"{key}.npy"
-    with suppress(OSError, ValueError, EOFError):  # It is absent, or damaged.
-        return np.asarray(np.load(path), float).reshape(shape)
-    noise = filtered_noise(np.random.default_rng(seed), shape, cutoff, order)
-    if noise.size <= _MOST_KEPT:
-        content = io.BytesIO()
-        np.save(content, noise)
-        with suppress(InputError):  # A full disk costs time, not the run.
-            write_file(path, content.getvalue(), force=True)
-    return noise
+    return all_pole([1, -pole], np.sqrt(1 - pole * pole) * white)
 
 
 def excitation_levels(design: Design) -> tuple[np.ndarray, np.ndarray]:
@@ -98,7 +78,7 @@ def task_table(design: Design, name: str) -> np.ndarray:
     if task.noise is not None:
         shape = (task.samples or _DEFAULT_NOISE_SAMPLES, len(controls))
         cutoff = task.noise.cutoff * design.timing.update
-        noise = _task_noise(task.noise.seed, shape, cutoff, task.noise.order)
+        noise = filtered_noise(np.random.default_rng(task.noise.seed), shape, cutoff, task.noise.order)
         centre, peak = noise_levels(design, task.noise)
         return centre + noise * peak / abs(noise).max(axis=0)
     if task.expression is None:

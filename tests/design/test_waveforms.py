@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from scipy.signal import periodogram
+from scipy.signal import butter, periodogram, sosfilt, windows
 
 from codesign.design import load_design
-from codesign.design.waveforms import excitation_table, task_table
+from codesign.design.waveforms import excitation_table, filtered_noise, task_table
 from codesign.errors import InputError
 from tests.support import small_design
 
@@ -37,12 +37,19 @@ def test_a_target_that_is_not_finite_is_refused():
         task_table(small_design({"tasks.bad": {"expression": "1/(i - 3)"}}), "bad")
 
 
-def test_a_tasks_noise_is_kept_and_made_again_if_damaged(tmp_path, monkeypatch):
-    monkeypatch.setenv("CODESIGN_CACHE_TASKS", str(tmp_path))
+def test_a_tasks_noise_depends_on_its_seed_alone():
     design = load_design()
     first = task_table(design, "random")
-    (kept,) = tmp_path.iterdir()
-    assert (task_table(design, "random") == first).all()
-    kept.write_bytes(kept.read_bytes()[:500])
     assert (task_table(design, "random") == first).all()
     assert (task_table(design.with_settings({"tasks.random.noise.seed": 9}), "random") != first).any()
+
+
+@pytest.mark.parametrize("order", [1, 2, 5, 10, 20])
+@pytest.mark.parametrize("cutoff", [2e-4, 0.0125, 0.45])
+@pytest.mark.parametrize("rows", [1, 7, 4200])
+def test_noise_is_filtered_and_faded_as_scipy_does_it(order, cutoff, rows):
+    white = np.random.default_rng(order).uniform(-1, 1, (2, rows))
+    smooth = sosfilt(butter(order, 2 * cutoff, output="sos"), white)
+    expected = (smooth * windows.tukey(rows, 0.05)).T
+    found = filtered_noise(np.random.default_rng(order), (rows, 2), cutoff, order)
+    assert abs(found - expected).max() <= 1e-8 * abs(expected).max()

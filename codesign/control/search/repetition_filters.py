@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # Its submodules load at first use.
 
 from codesign.control.frequency.response import BINS, Response, telling_bins
 from codesign.design import Design, Name, Term
@@ -58,7 +57,8 @@ def filters_for(
     loops = np.array([closed_loops(law, response, bins) for response in responses]) / units
     for cutoff in _SETTINGS.cutoffs:
         half = min(math.ceil(_SETTINGS.cycles / cutoff), _SETTINGS.longest_half)
-        smoothing = scipy.signal.firwin(2 * half + 1, cutoff, window=("kaiser", 5.0), fs=1)
+        smoothing = np.sinc(2 * cutoff * np.arange(-half, half + 1)) * np.kaiser(2 * half + 1, 5.0)
+        smoothing /= smoothing.sum()
         kept = (delay_factors(np.arange(-half, half + 1), frequencies) @ smoothing).real
         taps = len(smoothing) + _SETTINGS.more_taps
         leads = range(half, law.lookahead + 2 * response_time + taps)
