@@ -3,7 +3,7 @@
 A controller tuned to one twin exploits that twin's errors. One that must suit these too cannot.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,14 +11,14 @@ import numpy as np
 
 from codesign.data import Recording
 from codesign.design import Name, Term
-from codesign.law.features import terms_at, with_signals
+from codesign.law.features import depth_of, terms_at, with_signals
 from codesign.learn.candidates import lagged
 from codesign.learn.twin.blocks import channel_behind
 from codesign.learn.twin.linear import at_means
 from codesign.learn.twin.model import Twin
 from codesign.learn.twin.samples import first_rows
 from codesign.learn.twin.with_state import linear_twin
-from codesign.regression import column_rms
+from codesign.regression import column_rms, least_squares
 
 
 class _Settings(NamedTuple):
@@ -33,6 +33,11 @@ class _Settings(NamedTuple):
     #: A change of this share is small enough to give a slope.
     small: float = 0.01
     most_rows: int = 20_000
+    #: Unless the data say otherwise, the gain at these frequencies is within about this share of that where
+    #: the input's power ends, which is where this share of it is left.
+    quick: tuple[float, ...] = (0.36, 0.43, 0.5)
+    roll_off: float = 0.04
+    power_left: float = 0.05
 
 
 _SETTINGS = _Settings()
@@ -45,6 +50,8 @@ class _Uncertainty(NamedTuple):
     changes: dict[Term, float]
     #: The share by which that changes its frequency response, as an RMS over the band.
     share: float
+    #: The likeliest changes, if the gain is expected to roll off.
+    rolled_off: dict[Term, float]
 
 
 class ResponseErrors(NamedTuple):
@@ -55,16 +62,21 @@ class ResponseErrors(NamedTuple):
 
 
 def perturbed_twins(twin: Twin, recordings: Sequence[Recording]) -> list[Twin]:
-    """The twin, and two whose weights are off to either side. The last's products stop at the data."""
+    """The twin, and two whose weights are off to either side. The last's products stop at the data.
+
+    Above the recorded inputs' frequencies a fit's gain is arbitrary. All three roll off there, as plants do.
+    """
     if twin.state and twin.is_linear:
         pair = twin.state.others[:2]
         return [twin, *(linear_twin([model], recordings, twin.inputs, twin.sensors) for model in pair)]
-    found = [_uncertainty(twin, recordings, name) for name in twin.sensors]
+    found = [_uncertainty(twin, recordings, name, rolls_off=True) for name in twin.sensors]
+    twin = _moved(twin, [each.rolled_off for each in found], np.ones(len(found)))
+    changes = [each.changes for each in found]
     sizes = np.array([_SETTINGS.most / max(each.share, _SETTINGS.most) for each in found])
     parts = [_channels(twin, part) for part in recordings if len(part) > twin.depth]
     seen = {name: np.concatenate([part[name] for part in parts]) for name in twin.factor_limits}
     limits = {name: (values.min(), values.max()) for name, values in seen.items()}
-    return [twin, _moved(twin, found, sizes), replace(_moved(twin, found, -sizes), factor_limits=limits)]
+    return [twin, _moved(twin, changes, sizes), replace(_moved(twin, changes, -sizes), factor_limits=limits)]
 
 
 def response_errors(twin: Twin, recordings: Sequence[Recording]) -> ResponseErrors:
@@ -78,7 +90,7 @@ def response_errors(twin: Twin, recordings: Sequence[Recording]) -> ResponseErro
     else:
         found = [_uncertainty(twin, recordings, name, more_poles=1) for name in twin.sensors]
         size = _SETTINGS.small / max(_SETTINGS.small, *(each.share for each in found))
-        moved = _moved(twin, found, np.full(len(found), size))
+        moved = _moved(twin, [each.changes for each in found], np.full(len(found), size))
         own, other = (at_means(each).response(_BAND) for each in (twin, moved))
         changes = (other - own) / size
     spans = [np.ptp(twin.ranges[name]) for name in twin.inputs]
@@ -91,15 +103,19 @@ def response_errors(twin: Twin, recordings: Sequence[Recording]) -> ResponseErro
     )
 
 
-def _moved(twin: Twin, found: Sequence[_Uncertainty], sizes: np.ndarray) -> Twin:
-    terms = tuple(dict.fromkeys([*twin.terms, *(term for each in found for term in each.changes)]))
+def _moved(twin: Twin, changes: Sequence[Mapping[Term, float]], sizes: np.ndarray) -> Twin:
+    terms = tuple(dict.fromkeys([*twin.terms, *(term for each in changes for term in each)]))
     weights = np.pad(twin.weights, ((0, 0), (0, len(terms) - len(twin.terms))))
-    weights += sizes[:, None] * [[each.changes.get(term, 0.0) for term in terms] for each in found]
-    return replace(twin, terms=terms, weights=weights, initial=np.vstack([twin.initial[:1], twin.initial]))
+    weights += sizes[:, None] * [[each.get(term, 0.0) for term in terms] for each in changes]
+    initial = np.vstack(
+        [twin.initial[:1]] * (depth_of(terms, twin.signals) > depth_of(twin.terms, twin.signals))
+        + [twin.initial]
+    )
+    return replace(twin, terms=terms, weights=weights, initial=initial)
 
 
 def _uncertainty(
-    twin: Twin, recordings: Sequence[Recording], sensor: str, more_poles: int = 0
+    twin: Twin, recordings: Sequence[Recording], sensor: str, more_poles: int = 0, *, rolls_off: bool = False
 ) -> _Uncertainty:
     """From the weights' covariance. An input may also act a lag sooner or later than the twin has it."""
     equation, output = twin.equation(sensor), twin.outputs[twin.sensors.index(sensor)]
@@ -110,8 +126,16 @@ def _uncertainty(
     beside += lagged([output], order + 1, order + more_poles)
     terms = list(dict.fromkeys([Term(), *equation, *(Term((name,)) for name in beside)]))
     if not (driven and twin.noise.get(sensor)):
-        return _Uncertainty({}, 0.0)
-    columns = _whitened_columns(twin, recordings, sensor, terms)
+        return _Uncertainty({}, 0.0, {})
+    columns, rolled_off = _whitened_columns(twin, recordings, sensor, terms), {}
+    if rolls_off:
+        weights = np.array([equation.get(term, 0.0) for term in terms])
+        prior = _quick_answers(twin, max(recordings, key=len), sensor, terms, weights)
+        wanted, columns = np.append(np.zeros(len(columns)), -prior @ weights), np.vstack([columns, prior])
+        of_inputs = np.flatnonzero(abs(prior).sum(axis=0))
+        rolled_off = dict(
+            zip([terms[n] for n in of_inputs], least_squares(columns[:, of_inputs], wanted), strict=True)
+        )
     sizes = np.linalg.norm(columns, axis=0) + 1e-300
     _, strengths, directions = np.linalg.svd(columns / sizes, full_matrices=False)
     # Each column is a change of one standard error, independent of the others.
@@ -120,7 +144,35 @@ def _uncertainty(
     _, shares, worst = np.linalg.svd(np.vstack([effects.real, effects.imag]), full_matrices=False)
     changes = _SETTINGS.standard_errors * errors @ worst[0]
     share = _SETTINGS.standard_errors * shares[0] / np.sqrt(len(effects))
-    return _Uncertainty(dict(zip(terms, changes.tolist(), strict=True)), float(share))
+    return _Uncertainty(dict(zip(terms, changes.tolist(), strict=True)), float(share), rolled_off)
+
+
+def _quick_answers(
+    twin: Twin, recording: Recording, sensor: str, terms: list[Term], weights: np.ndarray
+) -> np.ndarray:
+    """Rows that should come to 0, within 1: what the terms make of quick dither, all along the recording."""
+    part, poles = recording.rows(0, _SETTINGS.most_rows // 10), twin.error_slopes[twin.sensors.index(sensor)]
+    rows, blocks = np.arange(twin.depth + 1, len(part)), [np.zeros((1, len(terms)))]
+    plain = terms_at(_channels(twin, part), terms, rows)
+
+    def answer(name: str, frequency: float) -> np.ndarray:
+        """In the reading, as an RMS over the rows."""
+        dither = 1e-3 * np.ptp(twin.ranges[name]) * np.cos(2 * np.pi * frequency * np.arange(len(part)))
+        dithered = replace(part, channels={**part.channels, name: part.channels[name] + dither})
+        change = terms_at(_channels(twin, dithered), terms, rows) - plain
+        return change / abs(np.polyval(poles, np.exp(2j * np.pi * frequency))) / np.sqrt(len(rows))
+
+    for name in twin.inputs if len(rows) else ():
+        values = recording.channels[name]
+        below = np.cumsum(abs(np.fft.rfft((values - values.mean()) * np.hanning(len(values)))) ** 2)
+        edge = max(np.searchsorted(below, (1 - _SETTINGS.power_left) * below[-1]), 1) / len(values)
+        if (gain := np.linalg.norm(answer(name, edge) @ weights)) > 0:
+            blocks += [
+                answer(name, each) / (_SETTINGS.roll_off * gain)
+                for each in _SETTINGS.quick
+                if each > 2 * edge
+            ]
+    return np.vstack(blocks)
 
 
 def _channels(twin: Twin, recording: Recording) -> dict[str, np.ndarray]:
