@@ -73,17 +73,25 @@ def identify(
     inputs: Sequence[str],
     sensors: Sequence[str],
     most_dead: int | None = None,
+    guess: InnovationModel | None = None,
 ) -> Identified | None:
-    """From data in open or closed loop, of a stable or an unstable plant. None if they cannot give one."""
+    """From data in open or closed loop, of a stable or an unstable plant. None if they cannot give one.
+
+    A `guess`, as from other data, is one more start for a fit that has local minima.
+    """
     if recordings and len(inputs) + len(sensors) <= MOST_CHANNELS:
         # A channel that never moves, or that copies another, can leave a matrix singular.
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            return _identified(recordings, inputs, sensors, most_dead)
+            return _identified(recordings, inputs, sensors, most_dead, guess)
     return None
 
 
 def _identified(
-    recordings: Sequence[Recording], inputs: Sequence[str], sensors: Sequence[str], most_dead: int | None
+    recordings: Sequence[Recording],
+    inputs: Sequence[str],
+    sensors: Sequence[str],
+    most_dead: int | None,
+    guess: InnovationModel | None,
 ) -> Identified | None:
     first = tuple(min(dead, most_dead or dead) for dead in dead_times(recordings, inputs, sensors).values())
     reach = max(first) + _SETTINGS.shifts
@@ -97,6 +105,13 @@ def _identified(
     few = _at_most(parts, _SETTINGS.search_rows, reach)
     if (rough := _best_order(Data.of(few, first, reach))) is None:
         return None
+    if guess and max(guess.dead) <= reach:
+        own = Data.of(few, guess.dead, reach)
+        fits = (
+            refined(each, own, *_SETTINGS.full)
+            for each in _fitted(_in_units(guess, 0 * levels, 1 / sizes), own)
+        )
+        rough = min([rough, *fits], key=lambda fit: _criterion(fit, own))
     rough = _best_dead_times(rough, few, reach)
     data = Data.of(_at_most(parts, _SETTINGS.fit_rows, reach), rough.model.dead, max(rough.model.dead))
     fit = refined(evaluated(rough.model, data) or rough, data, *_SETTINGS.full)
