@@ -15,7 +15,7 @@ from codesign.control.frequency.loop import measure_loop
 from codesign.control.frequency.measured import measured_loop
 from codesign.control.frequency.response import Approach
 from codesign.control.search.references import asked, both_ways
-from codesign.control.search.rig import Rig, latest_start, settling
+from codesign.control.search.rig import STARTS_ON_TWIN, Rig, latest_start, settling
 from codesign.control.source import Source
 from codesign.design import Design
 from codesign.design.fields import MAX_CHANNELS
@@ -52,9 +52,6 @@ _WIDER = "leave out any --gain, shorten timing.update or the latency, or narrow 
 MARGIN_MET = 0.99
 #: A reading that varies by this many noise floors, with nothing to disturb it, has not settled.
 _RESTLESS = 10.0
-#: Taking hold can need commands far beyond the recorded ones, where a twin is no guide. So a run that is lost
-#: on one is tried again from earlier switch-ons, at these shares of the time.
-_STARTS_ON_TWIN = (1.0, 0.8, 0.6, 0.4)
 _LOST_ON_PERTURBED = (
     "control is lost on a plant that fits the recordings about as well as the twin; record more, with wider "
     "and stronger excitation around the targets"
@@ -86,7 +83,7 @@ def assessed(model: Model, source: Source) -> Model:
         return _assessed_lock(model, rig)
     patience = rig.within(source.recordings).patience if source.recordings else rig.patience
     latest = min(patience, model.design.run_updates[0])
-    shares = _STARTS_ON_TWIN if source.recordings else (1.0,)
+    shares = STARTS_ON_TWIN if source.recordings else (1.0,)
 
     @cache
     def core_at(share: float, guarded: bool) -> Core:

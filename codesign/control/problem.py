@@ -81,6 +81,8 @@ class Experiments(NamedTuple):
 
 
 EXPERIMENTS = Experiments()
+#: In noise floors: on the plant, and on a twin with products, whose own errors are about as large.
+_NEAR_NOISE = 3.0, 5.0
 ON_TWINS = (
     "Candidates were judged on a twin learned from the recordings and on perturbed models, not on "
     "the plant, which may differ where they did not go."
@@ -115,8 +117,11 @@ class Problem:
         design = self.design.with_settings(
             dict.fromkeys(["core.multipliers", "core.adapt", "controller.gain"])
         )
-        rig = Rig(design, self.source.plants, self.source.seed)
-        return rig.within(self.source.recordings) if self.source.recordings else rig
+        source = self.source
+        rig = Rig(
+            design, source.plants, source.seed, recordings=source.recordings if source.has_products else ()
+        )
+        return rig.within(source.recordings) if source.recordings else rig
 
     @cached_property
     def experiments(self) -> list[list[Recording]]:
@@ -172,6 +177,13 @@ class Problem:
     def judge(self, draw: int = 0) -> Callable[[Law], float]:
         """Gives a law's RMS error on one probe, in amplitudes of the target."""
         return self.rig.judge(self.ideal, self.reference, draw)
+
+    @property
+    def is_near_noise(self) -> bool:
+        """Whether the first proposal, the PID, leaves little more than the sensors' noise."""
+        floors = [sensor.noise_floor for sensor in self.ideal.controls.values()] / self.reference.amplitude
+        error = self.judge()(self.proposals[0].law) / np.exp(np.log(floors).mean())
+        return bool(error < _NEAR_NOISE[self.rig.extrapolates])
 
 
 def ideal_for(design: Design, asked: Reference) -> Design:

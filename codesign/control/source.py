@@ -55,6 +55,10 @@ class Source:
         return self.is_learned and self.twin.is_linear
 
     @property
+    def has_products(self) -> bool:
+        return self.is_learned and any(term.degree > 1 for term in self.twin.terms)
+
+    @property
     def knows_disturbances(self) -> bool:
         """Whether the twin holds all that there are. A design may describe them for a response."""
         described = set(self.design.disturbances).difference(idle_disturbances(self.design, ()))

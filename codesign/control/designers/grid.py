@@ -21,6 +21,11 @@ class Rules(NamedTuple):
     surveyed: tuple[tuple, ...] = (((1, 2), (3, 3)), (0, 9), (0.15, 0.7))
     heavy_ridge: float = 1e-4
     plain_gain: float = 0.7
+    #: With an error under this many amplitudes, the survey ends after so many horizons in a row that have
+    #: this many times as much.
+    controls_well: float = 0.03
+    worse_horizons: int = 2
+    far_worse: float = 1.3
     #: A law with more products than this is of another size.
     few_products: int = 9
     #: The settings, those that matter most first.
@@ -68,8 +73,10 @@ class Search:
 
     def survey(self, horizons: int | None = None) -> list[Choice]:
         """A coarse grid. It returns the best choice for each horizon, the best first."""
-        best = []
+        best: list[Choice] = []
         for horizon in self.family.options["horizon"][:horizons]:
+            if _is_past_the_best([self.cost(each) for each in best]):
+                break
             usual = _SURVEYED._replace(horizon=horizon)
             grid = [
                 usual._replace(lags=lags, input_lags=input_lags, products=products, gain=gain)
@@ -114,6 +121,12 @@ class Search:
         if key not in self._by_weights:
             self._by_weights[key] = self._error(model) * (1 + RULES.price_of_a_term * len(model.terms))
         return self._by_weights[key]
+
+
+def _is_past_the_best(errors: Sequence[float]) -> bool:
+    """Whether some horizon controls well, and the latest ones far less so."""
+    least, latest = min(errors, default=math.inf), errors[-RULES.worse_horizons :]
+    return least < RULES.controls_well and min(latest) > RULES.far_worse * least
 
 
 def best_along(choice: _Choice, key: str, options: Sequence, cost: Callable[[_Choice], float]) -> _Choice:

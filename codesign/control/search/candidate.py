@@ -15,6 +15,8 @@ from codesign.law import Model
 WORKS_BELOW = 0.1
 #: How many switch-ons a candidate is tried at. If fewer than the second take hold, the user is warned.
 CAPTURES, USUALLY_CAPTURED = 24, 18
+#: As a share of the error.
+_PRICE_OF_A_MISS = 0.02
 
 
 class Candidate(NamedTuple):
@@ -40,8 +42,11 @@ def switched_on(
     return Candidate(model, proposal, cost, error, captured)
 
 
-def best_of(candidates: Sequence[Candidate]) -> Candidate | None:
-    """The cheapest of those that take hold most often. Where all miss some, a few more misses are chance."""
+def best_of(candidates: Sequence[Candidate], *, extrapolates: bool = False) -> Candidate | None:
+    """The cheapest of those that take hold most often. Where all miss some, a few more misses are chance.
+
+    A twin that `extrapolates` misses a few that the plant would not, so there they only have a price.
+    """
     # A law that never controls well always comes near its usual error, which is no merit.
     least = min((candidate.error for candidate in candidates if candidate.captured), default=math.inf)
     candidates = [
@@ -50,7 +55,11 @@ def best_of(candidates: Sequence[Candidate]) -> Candidate | None:
     fewest = min((CAPTURES - (candidate.captured or 0) for candidate in candidates), default=0)
     chance = math.sqrt(fewest)
     allowed = fewest + round(max(chance, min(2 * chance, CAPTURES - USUALLY_CAPTURED - fewest)))
-    if any(each.model.constraints.slow_steps(each.model.design) for each in candidates):
-        allowed = max(allowed, CAPTURES - USUALLY_CAPTURED)  # A trial may end before a slow step has.
+    # A trial may also end before a slow step has.
+    if extrapolates or any(each.model.constraints.slow_steps(each.model.design) for each in candidates):
+        allowed = max(allowed, CAPTURES - USUALLY_CAPTURED)
     reliable = [candidate for candidate in candidates if CAPTURES - (candidate.captured or 0) <= allowed]
-    return min(reliable, key=lambda candidate: (candidate.cost, candidate.error), default=None)
+    price = _PRICE_OF_A_MISS * extrapolates
+    return min(
+        reliable, key=lambda each: (each.cost - price * (each.captured or 0), each.error), default=None
+    )

@@ -7,8 +7,9 @@ import numpy as np
 
 from codesign.control.frequency.response import BINS, Approach, Response, measure_response
 from codesign.control.search.references import Reference, working_points
-from codesign.control.search.rig import LENGTHS, Rig, settling
+from codesign.control.search.rig import LENGTHS, STARTS_ON_TWIN, Rig, settling
 from codesign.law.law import Law
+from codesign.plant import Dynamics
 from codesign.regression import rms
 from codesign.sim.float_engine import FloatEngine
 from codesign.sim.simulator import Scenario, Simulator
@@ -51,9 +52,14 @@ def observe(rig: Rig, law: Law, reference: Reference, response_time: int) -> Con
     approach = Approach(rig.start(np.random.default_rng(rig.seed)), 2 * wait)
     points = working_points(reference, _FEW_POINTS)
 
+    def measured(plant: Dynamics, levels: np.ndarray) -> Response | None:
+        shares = STARTS_ON_TWIN if rig.extrapolates else (1.0,)
+        approaches = (approach._replace(start=round(share * approach.start)) for share in shares)
+        return next(filter(None, (measure_response(law, plant, levels, each) for each in approaches)), None)
+
     @cache
     def response_at(levels: tuple[float, ...]) -> Response | None:
-        return measure_response(law, rig.plants[0], np.array(levels), approach)
+        return measured(rig.plants[0], np.array(levels))
 
     found = [response for levels in points if (response := response_at(tuple(levels)))]
     if len(found) < len(points) or any(_differ(found[0], other) for other in found):
@@ -64,7 +70,7 @@ def observe(rig: Rig, law: Law, reference: Reference, response_time: int) -> Con
     responses = [tuple(found)]
     few = np.unique([response.levels for response in (*found[:2], found[-1])], axis=0)
     for plant in rig.plants[1:]:
-        others = (measure_response(law, plant, levels, approach) for levels in few)
+        others = (measured(plant, levels) for levels in few)
         responses.append(tuple(response for response in others if response))
     steady = np.array([[response.values[name] for name in rig.design.actuators] for response in found])
     extremes = np.array([steady.min(axis=0), steady.max(axis=0)])

@@ -174,8 +174,8 @@ class LocalModel:
         self.parameters, self._weights = parameters, objective.weights
         self._margin_weight = objective.margin_weight
         moved = superposed(objective, parameters.law, at, features, parameters.weights)
-        moved += objective.evaluate_all(
-            [parameters.law_at(u) for u in np.eye(parameters.count)[len(moved) :]]
+        moved += objective.evaluate_near(
+            at, [parameters.law_at(u) for u in np.eye(parameters.count)[len(moved) :]]
         )
         near = [evaluation or at for evaluation in moved]
 

@@ -17,7 +17,7 @@ class _Settings(NamedTuple):
     #: What a stronger one may add to the cost, and the third, whose worth a run is too short to show.
     #: Under the last rate, a law has none worth the name.
     harmless: float = 0.02
-    bearable: float = 0.15
+    bearable: float = 0.3
 
 
 _SETTINGS = _Settings()

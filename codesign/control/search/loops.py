@@ -1,13 +1,16 @@
 """The part of the objective that comes from frequency responses: margins, noise and disturbances."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from codesign.control.frequency.response import BINS, telling_bins
+from codesign.control.frequency.response import BINS, Response, telling_bins
 from codesign.control.search.conditions import Conditions
 from codesign.control.search.references import Reference
 from codesign.control.search.rig import Rig
+from codesign.data import Recording
+from codesign.design import Design
 from codesign.law.law import Law
 from codesign.law.linearised import Slopes, delay_factors
 from codesign.linear.disk import balanced, largest_singular_values
@@ -30,6 +33,10 @@ class Clearance(NamedTuple):
     least_delay: float = 0.25
     when_delayed: float = 0.12
     given_up: float = 0.8
+    #: So must it with a twin's phase off by so many of these, up to this many times the highest frequency
+    #: that was excited. The loop must thus cross over where the recordings still say something.
+    standard_errors: float = 2.0
+    past_excitation: float = 1.3
     #: Beyond the usual gain margin the oval grows no more, since an unstable plant could not keep out of it.
     #: The loop's gain must instead be low enough wherever its phase is within this many radians of -180°.
     near_crossover: float = 0.4
@@ -77,6 +84,11 @@ def margin_penalty(clearances: np.ndarray, weight: float) -> tuple[float, np.nda
     return penalty, -weight * depths**3 / total / CLEARANCE.softness
 
 
+def values_at(responses: Sequence[Response]) -> dict[str, np.ndarray]:
+    """Each channel's steady value, by working point."""
+    return {name: np.array([each.values[name] for each in responses]) for name in responses[0].values}
+
+
 class Loops:
     """The loop at every working point of every plant, in the frequency domain."""
 
@@ -88,9 +100,7 @@ class Loops:
         bins = telling_bins(conditions.responses[0], _MOST_BINS + 6 * conditions.response_time)
         self._responses, self._frequencies = [response for _, response in points], bins / BINS
         self._gains = np.array([response.gains[bins] for response in self._responses])
-        self._values = {
-            name: np.array([each.values[name] for each in self._responses]) for name in design.channels
-        }
+        self._values = values_at(self._responses)
         self._controlled = design.control_columns
         self._noise = np.maximum(noise, [sensor.noise_floor for sensor in design.sensors.values()])
         self._amplitude = reference.amplitude
@@ -98,7 +108,8 @@ class Loops:
         late = (
             0 if is_final else CLEARANCE.least_delay + CLEARANCE.delay_share * (conditions.response_time - 2)
         )
-        self._turns = np.exp(1j * np.minimum(2 * np.pi * late * self._frequencies[:, None], np.pi))
+        turns = 2 * np.pi * late * self._frequencies[:, None] + self._unknown_phase(rig.recordings, design)
+        self._turns = np.exp(1j * np.minimum(turns, np.pi))
         self._steps = np.array([abs(actuator.step) for actuator in design.actuators.values()]) / np.sqrt(12)
         self._spans = np.array([actuator.span for actuator in design.actuators.values()])
         self._held = min(len(reference.set_points), len(conditions.responses[0]))
@@ -111,6 +122,23 @@ class Loops:
         self._aim: tuple[np.ndarray, np.ndarray] | None = None
         self._across = CLEARANCE.across_on_twin if rig.is_twin else CLEARANCE.across
         self._slopes: tuple[tuple, Slopes, np.ndarray] | None = None
+
+    def _unknown_phase(self, recordings: Sequence[Recording], design: Design) -> np.ndarray:
+        """By frequency and actuator: how far off a twin's phase may be, by the excitation above it."""
+        if not recordings:
+            return np.zeros(1)
+        edges, energies = np.append(self._frequencies, 0.5), np.zeros((1, 1))
+        for part in recordings:
+            commands = np.column_stack([part.channels[name] for name in design.actuators])
+            lines = np.fft.rfft((commands - commands.mean(axis=0)) * np.hanning(len(part))[:, None], axis=0)
+            below = np.cumsum(abs(lines) ** 2, axis=0) * 16 / 3 / len(part)
+            at_edges = [np.interp(edges, np.fft.rfftfreq(len(part)), column) for column in below.T]
+            energies = energies + np.diff(at_edges).T
+        felt = (abs(self._gains[0] / self._noise[:, None]) ** 2).sum(axis=1) * energies
+        turns = CLEARANCE.standard_errors / np.sqrt(np.cumsum(felt[::-1], axis=0)[::-1] + 1e-30)
+        # Further up, the twin's gain is as arbitrary as its phase, and a plant's is likely to have fallen.
+        ends = np.where(turns < np.pi, self._frequencies[:, None], 0.0).max(axis=0)
+        return turns * (self._frequencies[:, None] < CLEARANCE.past_excitation * ends)
 
     def _radii_for(self, gain_margin: float) -> np.ndarray:
         return (1 - 1 / gain_margin) * (1 + CLEARANCE.softness) * self._shares

@@ -14,16 +14,17 @@ import numpy as np
 
 from codesign.control.frequency.response import BINS
 from codesign.control.search.conditions import Conditions
-from codesign.control.search.loops import CLEARANCE, USUAL_GAIN_MARGIN, Linear, Loops, margin_penalty
+from codesign.control.search.loops import CLEARANCE, USUAL_GAIN_MARGIN, Loops, margin_penalty
 from codesign.control.search.references import Reference
 from codesign.control.search.rig import Rig
 from codesign.control.search.tuning_run import RUN, STEP, tuning_run
 from codesign.design import Design
 from codesign.gateware.core import Core
 from codesign.law.law import Law, target_of
+from codesign.regression import rms
 from codesign.sim.engines import FastEngine
 from codesign.sim.float_engine import FloatEngine
-from codesign.sim.simulator import Simulator, Trajectory
+from codesign.sim.simulator import Trajectory
 from codesign.workers import free_cores
 
 
@@ -54,8 +55,9 @@ class Weights(NamedTuple):
 
 WEIGHTS = Weights()
 _STILL_SHARE = 0.25
-#: The penalty on a curve's change of slope from one piece to the next.
-_CURVE_ROUGHNESS = 0.04
+#: The penalty on a curve's change of slope from one piece to the next, and on the change in that. Margins are
+#: known at a few working points only, so a zigzag could hide a loop that is unstable between them.
+_CURVE_ROUGHNESS, _CURVE_KINK = 0.04, 0.1
 #: Where no integral action is wanted, tuning must not make one by feeding the commands back.
 _SLOWEST_POLE, _POLE_STIFFNESS = 0.8, 8.0
 _PEAK_OF_RMS = 3.0
@@ -78,6 +80,12 @@ class Evaluation(NamedTuple):
     load_gain: np.ndarray
     #: The run on each plant.
     outcomes: list[Trajectory]
+
+    @property
+    def of_noise(self) -> float:
+        """The RMS error in amplitudes that the converters' noise leaves at the set points."""
+        controls = self.outcomes[0].errors.shape[1]
+        return rms(np.array([rms(block) for block in self.blocks[-1 - controls : -1]]))
 
 
 class Objective:
@@ -141,37 +149,39 @@ class Objective:
         )
         return self.evaluate_with(law, runs)
 
-    def evaluate_all(self, laws: Sequence[Law]) -> list[Evaluation | None]:
-        """What `evaluate` gives for each. The runs, which need no Python, go to the free cores."""
-        cores = free_cores()
-        if cores == 1 or not all(plant.thread_safe for plant in self.rig.plants):
-            return [self.evaluate(law) for law in laws]
-        started: deque[tuple[Law, Linear, list[Future[Trajectory]]]] = deque()
-        evaluations = []
+    def evaluate_near(self, at: Evaluation, laws: Sequence[Law]) -> list[Evaluation | None]:
+        """For laws that differ slightly from the one evaluated. Only the first plant is run.
 
-        def run(trial: Simulator, engine: FloatEngine, lookahead: int) -> Trajectory:
-            return trial.copy().run(engine, lookahead)
+        The others are perturbed twins, whose errors change about as its own do.
+        """
 
+        def on_each_plant(run: Trajectory) -> Iterator[Trajectory]:
+            yield run
+            change = run.errors - at.outcomes[0].errors
+            yield from (each._replace(errors=each.errors + change) for each in at.outcomes[1:])
+
+        runs = zip(laws, self._first_runs(laws), strict=True)
+        return [self.evaluate_with(law, on_each_plant(run)) for law, run in runs]
+
+    def _first_runs(self, laws: Sequence[Law]) -> Iterator[Trajectory]:
+        """They need no Python, so they go to the free cores."""
+        trial, cores = self._trials[0], free_cores()
+        if cores == 1 or not self.rig.plants[0].thread_safe:
+            yield from (trial.run(self._float_engine(law), law.lookahead) for law in laws)
+            return
+        started: deque[Future[Trajectory]] = deque()
         with ThreadPoolExecutor(cores) as pool:
             for law in laws:
-                loops = self._loops.evaluate(law)
-                trials = [] if self._loops.is_unstable(loops.characteristic) else self._trials
-                runs = [pool.submit(run, t, self._float_engine(law).copy(), law.lookahead) for t in trials]
-                started.append((law, loops, runs))
+                started.append(pool.submit(trial.copy().run, self._float_engine(law).copy(), law.lookahead))
                 if len(started) > 2 * cores:
-                    evaluations.append(self._finished(*started.popleft()))
-        return evaluations + [self._finished(*each) for each in started]
+                    yield started.popleft().result()
+            yield from map(Future.result, started)
 
     def evaluate_with(self, law: Law, runs: Iterable[Trajectory]) -> Evaluation | None:
         """With these runs, one on each plant. It takes no more of them once one is lost."""
-        loops = self._loops.evaluate(law)
-        return None if self._loops.is_unstable(loops.characteristic) else self._evaluation(law, loops, runs)
-
-    def _finished(self, law: Law, loops: Linear, runs: list[Future[Trajectory]]) -> Evaluation | None:
-        return self._evaluation(law, loops, map(Future.result, runs)) if runs else None
-
-    def _evaluation(self, law: Law, loops: Linear, runs: Iterable[Trajectory]) -> Evaluation | None:
-        more, clearances, characteristic, load_gain = loops
+        more, clearances, characteristic, load_gain = self._loops.evaluate(law)
+        if self._loops.is_unstable(characteristic):
+            return None
         blocks: list[np.ndarray] = []
         outcomes: list[Trajectory] = []
         for outcome in runs:
@@ -183,7 +193,8 @@ class Objective:
             blocks += [column for rows in self.parts.values() for column in errors.take(rows, axis=0).T]
         blocks += more
         bends = [np.diff(np.log(curve.slopes)) for curve in law.curves.values()]
-        roughness = _CURVE_ROUGHNESS * np.concatenate([[0.0], *bends])
+        kinks = [_CURVE_KINK * np.diff(each) for each in bends]
+        roughness = np.concatenate([[0.0], *(_CURVE_ROUGHNESS * each for each in bends), *kinks])
         if not law.design.controller.integral:
             roughness[0] = _POLE_STIFFNESS * max(law.command_feedback - _SLOWEST_POLE, 0)
         if self._limits_steps:

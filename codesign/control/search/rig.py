@@ -15,7 +15,7 @@ from codesign.design import Design
 from codesign.design.waveforms import excitation_levels, excitation_table, filtered_noise
 from codesign.gateware.core import Core
 from codesign.law import Model
-from codesign.law.law import Law
+from codesign.law.law import Law, law_of
 from codesign.learn.dead_time import MAX_DEAD_TIME
 from codesign.plant import Dynamics
 from codesign.regression import column_rms, rms
@@ -32,12 +32,15 @@ class Lengths(NamedTuple):
     #: A probe is long enough for a dozen moves of the fastest targets, and is scored in parts.
     probe: int = 3000
     parts: int = 6
-    #: A task is scored for so long, after the longest settling.
+    #: A task is scored for so long, and a plant that nothing disturbs, after the longest settling.
     task: int = 4000
+    calm: int = 1000
     #: What a candidate gets to take hold in, and the longest that a plant is left to itself before.
     settling: int = 200
     longest_settling: int = 1000
     latest_start: int = 1500
+    #: In which a twin is led from its own path to the targets.
+    easing: int = 100
     #: A plant that runs away is recorded in bursts. A shorter one holds no row of a regression.
     shortest_burst: int = 12
     most_bursts: int = 200
@@ -48,6 +51,9 @@ LENGTHS = Lengths()
 _EXCITE, _RECORD, _JUDGE, _CAPTURE, _TASKS = 11, 12, 13, 14, 18
 #: Probes are told apart by number: those of the rounds come first.
 FINAL_DRAW = 100
+#: Taking hold can need commands far beyond the recorded ones, where a twin is no guide. So a run that is lost
+#: on one is tried again from earlier switch-ons, at these shares of the time.
+STARTS_ON_TWIN = (1.0, 0.8, 0.6, 0.4)
 #: How far dither shakes the plant, in noise floors of its sensors.
 _DITHER = 12.0
 #: How far past the recordings a twin is taken to hold, as a share of their range.
@@ -69,6 +75,8 @@ class Rig:
     seed: int
     #: The most updates for which a plant is left to itself before a trial, unless capture is on trial.
     patience: int = LENGTHS.latest_start
+    #: Of twins with products, the recordings. Away from those, as after a large command, they are no guide.
+    recordings: Sequence[Recording] = ()
     #: Trials that have run the free plant already. Each entry keeps alive the objects whose ids are its key.
     _switch_ons: dict[tuple, tuple[list[Simulator], Reference]] = field(
         default_factory=dict, init=False, repr=False, compare=False
@@ -77,6 +85,10 @@ class Rig:
     @property
     def is_twin(self) -> bool:
         return self.plants[0].is_twin
+
+    @property
+    def extrapolates(self) -> bool:
+        return bool(self.recordings)
 
     @property
     def name(self) -> str:
@@ -120,7 +132,24 @@ class Rig:
         return round(min(latest_start(self.design), self.patience) * rng.uniform(0.1, 1))
 
     def trials(self, design: Design, scenario: Scenario, core_clocks: int | None = None) -> list[Simulator]:
-        return [Simulator(design, plant, scenario, core_clocks) for plant in self.plants]
+        return [Simulator(design, p, self._eased(design, p, scenario), core_clocks) for p in self.plants]
+
+    def _eased(self, design: Design, plant: Dynamics, scenario: Scenario) -> Scenario:
+        """Where twins extrapolate, the targets set out from the free twin's path, and join the scenario's.
+
+        An error then says how well a law controls, and only `switch_ons` whether it takes hold.
+        """
+        if not self.extrapolates:
+            return scenario
+        joined = min(scenario.start + LENGTHS.easing, len(scenario.targets))
+        idle = Scenario(scenario.targets[:joined], joined, scenario.seed, disturbances=scenario.disturbances)
+        free = Simulator(design, plant, idle).run(FloatEngine(law_of(design, [])), 0)
+        if free.escaped:
+            return scenario
+        gone = np.clip((np.arange(joined) - scenario.start) / LENGTHS.easing, 0, 1)
+        targets = scenario.targets.copy()
+        targets[:joined] += free.errors * np.cos(np.pi / 2 * gone[:, None]) ** 2
+        return scenario._replace(targets=targets)
 
     def dead_times(self, from_data: dict[str, int]) -> dict[str, int]:
         """Estimates from noisy data, made exact by the answer to a pulse, since a run can be repeated."""
@@ -184,12 +213,18 @@ class Rig:
                 )
         return float(np.mean(logs))
 
-    def holding(self, law: Law, reference: Reference) -> float:
-        """The RMS error in amplitudes, in the middle of the targets' range."""
+    def holding(self, law: Law, reference: Reference, *, disturbed: bool = True) -> float:
+        """The RMS error in amplitudes: in the middle of the targets' range, or undisturbed at a set point."""
         start = self.start(np.random.default_rng([self.seed, _TASKS]))
-        first = start + LENGTHS.longest_settling
-        scenario = Scenario(np.tile(reference.centre, (first + LENGTHS.task, 1)), start, [self.seed, _TASKS])
-        outcome = Simulator(law.design, self.plants[0], scenario).run(FloatEngine(law), law.lookahead)
+        first, plant = start + LENGTHS.longest_settling, self.plants[0]
+        levels, scored = (
+            (reference.centre, LENGTHS.task) if disturbed else (reference.set_points[0], LENGTHS.calm)
+        )
+        scenario = Scenario(
+            np.tile(levels, (first + scored, 1)), start, [self.seed, _TASKS], disturbances=disturbed
+        )
+        trial = Simulator(law.design, plant, self._eased(law.design, plant, scenario))
+        outcome = trial.run(FloatEngine(law), law.lookahead)
         return _LOST if outcome.escaped else rms(outcome.errors[first:] / reference.amplitude)
 
     def switch_ons(

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -43,6 +44,9 @@ from codesign.law.law import Law
 _OF_TASKS, _MET = 0.7, 1 + CLEARANCE.softness
 #: A linear design is given nonlinear parts if it leaves this share of the best law's error at a set point.
 _PROMISING = 0.92
+#: An undisturbed loop may have this many times the error that noise explains. More has this share in the
+#: choice, up to this factor.
+_CALM, _OF_UNREST, _MOST_UNREST = 1.5, 0.15, 10.0
 
 
 def chosen(problem: Problem) -> Model:
@@ -58,6 +62,7 @@ class _Search:
         #: Beside the constant.
         self.most_features = (self.design.controller.selection.max_terms or MAX_TERMS) - 1
         self._objectives: dict[tuple[Objective, int], Objective] = {}
+        self._best_of = partial(best_of, extrapolates=self.rig.extrapolates)
 
     def model(self) -> Model:
         problem, best = self.problem, self._completed(self._best())
@@ -84,7 +89,7 @@ class _Search:
         candidates = self._developed(self._proposed(Use.START) if self.problem.needs_tuning else [])
         self.problem.progress(0.9)
         candidates += filter(None, map(self._candidate, self._proposed(Use.CANDIDATE)))
-        if not self.problem.is_linear and (best := best_of(candidates)):
+        if not self.problem.is_linear and (best := self._best_of(candidates)):
             candidates += self._combined(best)
         # A twin that is left to itself may go where the recordings say nothing, so a few misses mean little.
         enough = USUALLY_CAPTURED if self.rig.is_twin else CAPTURES
@@ -94,7 +99,7 @@ class _Search:
                 (c.captured or 0) >= USUALLY_CAPTURED and c.error < 2 * WORKS_BELOW for c in candidates
             ):
                 candidates += self._fallbacks(lacking_integral=True)
-        best, untried = best_of(candidates), self._proposed(Use.LAST_RESORT)
+        best, untried = self._best_of(candidates), self._proposed(Use.LAST_RESORT)
         if untried and (best is None or self._is_poor(best)):
             proposal = next((each for each in untried if self._as_it_is(each)), untried[-1])
             return Candidate(self._as_it_is(proposal) or proposal.model, proposal, math.inf, math.inf, None)
@@ -107,7 +112,7 @@ class _Search:
         laws = self.tuner.developed([start.law for start in starts], self.most_features)
         tried = [(place, self._candidate(starts[place]._replace(law=law))) for place, law in laws]
         candidates = [candidate for _, candidate in tried if candidate]
-        best = best_of(candidates)
+        best = self._best_of(candidates)
         if best and any(candidate is best and place != laws[0][0] for place, candidate in tried):
             candidates += self._developed([best.proposal])
         return candidates
@@ -172,11 +177,9 @@ class _Search:
         free = core if model.constraints == plain.constraints else core_within_limits(plain) or core
         result = self._final_objective(objective, core.latency_clocks).evaluate(plain.law, core=free)
         hundredths = 100 * core.latency_clocks / self.design.timing.period_clocks
-        price = EFFORT.price * size_of(law) + EFFORT.price_of_latency * hundredths
-        cost, settling = (
-            math.inf if result is None else self._cost(result, core) + price,
-            objective.conditions.settling,
-        )
+        price = EFFORT.price * size_of(law) + EFFORT.price_of_latency * hundredths + self.tuner.doubt(law)
+        cost = math.inf if result is None else self._cost(result, core) + self._unrest(law, result) + price
+        settling = objective.conditions.settling
         return switched_on(model, proposal._replace(law=law), cost, self.rig, self.reference, settling)
 
     def _final_objective(self, tuning: Objective, clocks: int) -> Objective:
@@ -191,6 +194,13 @@ class _Search:
         errors = _OF_TASKS * self.rig.on_the_tasks(core, self.reference) + (1 - _OF_TASKS) * result.errors
         errors += creep_on_the_tasks(core.model, self.rig)
         return errors + margin_penalty(result.clearances * _MET, CLEARANCE.weight)[0]
+
+    def _unrest(self, law: Law, result: Evaluation) -> float:
+        """For more error than the noise explains, with nothing to disturb it: a limit cycle, or an offset."""
+        if not self.design.controller.integral or any(each.levels for each in self.design.actuators.values()):
+            return 0.0
+        excess = self.rig.holding(law, self.reference, disturbed=False) / (_CALM * result.of_noise)
+        return _OF_UNREST * math.log(np.clip(excess, 1, _MOST_UNREST))
 
     def _is_over_budget(self, law: Law, core: Core) -> bool:
         return len(law.features) - 1 > self.most_features or is_too_slow(core)
@@ -239,4 +249,4 @@ class _Search:
         other = switched_on(
             model, best.proposal._replace(law=gradual), best.cost, self.rig, self.reference, settling
         )
-        return best_of([other._replace(error=best.error), best]) or best
+        return self._best_of([other._replace(error=best.error), best]) or best

@@ -247,6 +247,15 @@ def size_of(law: Law) -> int:
     return size
 
 
+def multiplies_channels(law: Law) -> bool:
+    """Whether some product has two factors that are not of targets alone."""
+
+    def is_fed_back(factor: Name) -> bool:
+        return any(name in law.design.channels for name, _ in law.parts_of(factor))
+
+    return any(sum(map(is_fed_back, feature.factors)) > 1 for feature in law.features)
+
+
 def slowest_products(law: Law) -> list[Term]:
     """The products of the highest degree among those that must wait for the new sample."""
     waiting = [

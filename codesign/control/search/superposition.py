@@ -12,17 +12,20 @@ import numpy as np
 import scipy  # Its submodules load at first use.
 
 from codesign.control.frequency.response import BINS, Response
+from codesign.control.search.loops import values_at
 from codesign.control.search.objective import Evaluation, Objective
 from codesign.law.law import Law
 from codesign.law.linearised import Slopes, delay_factors
 from codesign.linear.stacks import inverse, product
 
 #: The share by which the answer to all the changes at once may differ from that of a simulated run.
-_TOLERANCE = 0.15
+_TOLERANCE = 0.25
 #: It is given up after differing by more than this share so many times in a row.
-_FAR, _PATIENCE = 0.25, 8
+_FAR, _PATIENCE = 0.35, 8
 #: Fewer changes are quicker to run.
 _FEWEST = 4
+#: The transforms are at least this many times as long as the run, so that an answer dies before it wraps.
+_PADDED = 1.3
 #: A command beyond this share of its reach is at its limit.
 _FULL = 0.999
 
@@ -81,7 +84,7 @@ def _answers(
     # The loop is far from linear while it takes hold with its commands at their limits.
     at_limits = (abs(commands[start:settled] - (low + high) / 2) > _FULL * (high - low) / 2).any(axis=1)
     first = start + np.flatnonzero(at_limits).max(initial=-1) + 1
-    length = 2 << (len(features) - start - 1).bit_length()
+    length = min(1 << int(_PADDED * (len(features) - first)).bit_length(), BINS)
     responses = responses if objective.varies else responses[:1]
     offsets = objective.scenario.targets[first:, None] - [response.levels for response in responses]
     nearest = np.linalg.norm(offsets / objective.reference.amplitude, axis=2).argmin(axis=1)
@@ -89,20 +92,21 @@ def _answers(
     # Single precision is ample for a finite difference, and several times quicker.
     spectra = scipy.fft.rfft((changes.sum(axis=0).T @ features[first:].T).astype(np.float32), length)
     answers = np.zeros((len(law.design.controls), len(spectra), len(features)))
-    for index in np.unique(nearest):
-        transfers = _to_errors(law, responses[index], length).astype(np.complex64)[:, actuators]
+    used = np.unique(nearest)
+    for index, transfers in zip(used, _to_errors(law, [responses[n] for n in used], length), strict=True):
         own = np.flatnonzero(nearest == index)
-        answers[..., first + own] = scipy.fft.irfft(transfers * spectra, length)[..., own]
+        answers[..., first + own] = scipy.fft.irfft(transfers[:, actuators] * spectra, length)[..., own]
     return answers
 
 
-def _to_errors(law: Law, response: Response, length: int) -> np.ndarray:
-    """From what is added to the commands: by controlled variable, actuator and bin of this length."""
+def _to_errors(law: Law, responses: Sequence[Response], length: int) -> np.ndarray:
+    """From what is added to the commands: by response, controlled variable, actuator and bin."""
     bins = _bins(length)
-    linear, gains = Slopes(law, response.values).of(law), response.gains[bins]
+    linear = Slopes(law, values_at(responses)).of(law)
+    gains = np.array([response.gains[bins] for response in responses])
     numerator, denominator = linear.fraction(_delays(tuple(linear.lags), length), bins / BINS)
     closed = inverse(denominator - product(numerator, gains))
-    return product(gains[:, law.design.control_columns], closed).transpose(1, 2, 0)
+    return np.moveaxis(product(gains[:, :, law.design.control_columns], closed), 1, -1).astype(np.complex64)
 
 
 def _bins(length: int) -> np.ndarray:

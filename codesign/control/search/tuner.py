@@ -14,6 +14,7 @@ from codesign.control.search.structure import (
     beside_linear_feedback,
     extensions_for,
     lookahead_for,
+    multiplies_channels,
     nonlinear_extensions,
     pruned,
     recent_samples,
@@ -37,6 +38,8 @@ class Effort(NamedTuple):
     #: partly its own, so there it must take more.
     price: float = 0.002
     price_on_twin: float = 0.006
+    #: There, a law that multiplies readings or commands together must take this share off too.
+    doubt: float = 0.15
     #: Each hundredth of the update period that the core takes must take this share off the error. A curve
     #: adds many clocks, which a fast plant needs for sharing multipliers and a slow one never misses.
     price_of_latency: float = 0.03
@@ -138,6 +141,10 @@ class Tuner:
         without = pruned(tuned(self.objective, law, 1), 0.0, len(law.features), slowest)
         return without and self._converged(self.objective, without, most_features).law
 
+    def doubt(self, law: Law) -> float:
+        """The price of cancelling a twin's products, which the plant has only where the recordings went."""
+        return EFFORT.doubt * (self.rig.is_twin and multiplies_channels(law))
+
     def _converged(self, objective: Objective, law: Law, most_features: int) -> Tuned:
         """Tuned, and without the features that do not pay."""
         result, price = tuned(objective, law, EFFORT.full), self._price
@@ -155,4 +162,4 @@ class Tuner:
         return before.cost - after.cost > self._price * (2 + (size_of(after.law) - size_of(before.law)) / 3)
 
     def _priced(self, result: Tuned) -> float:
-        return result.cost + self._price * size_of(result.law)
+        return result.cost + self._price * size_of(result.law) + self.doubt(result.law)

@@ -29,8 +29,6 @@ from codesign.units import show
 
 #: A plant is linear if large signals leave errors of at most this many times those of small ones.
 _LINEAR = 1.1
-#: In noise floors.
-_NEAR_NOISE = 3.0
 #: In cycles over the loop's delay.
 _SLOW_TONE = 0.1
 #: The gain margins on the way to a gentler design, for a plant that the usual one may lose at switch-on.
@@ -80,11 +78,7 @@ def _is_surely_nonlinear(problem: Problem) -> bool:
 
 def _leaves_little_to_gain(problem: Problem) -> bool:
     """A PID is near the noise already, and what is left is for a nonlinear law."""
-    if problem.design.disturbances or not _is_surely_nonlinear(problem):
-        return False
-    floors = [sensor.noise_floor for sensor in problem.ideal.controls.values()] / problem.reference.amplitude
-    error = problem.judge()(problem.proposals[0].law) / np.exp(np.log(floors).mean())
-    return bool(error < _NEAR_NOISE)
+    return not problem.design.disturbances and _is_surely_nonlinear(problem) and problem.is_near_noise
 
 
 def _has_sines_for_a_load(problem: Problem, found: Identified) -> bool:
@@ -144,9 +138,7 @@ def _identified(problem: Problem) -> tuple[Iterable[Identified], bool]:
     Equations or a nonlinear twin are linearised by an experiment, once some law holds them.
     """
     source, design = problem.source, problem.design
-    if source.knows_disturbances and not (
-        source.twin.blocks or any(term.degree > 1 for term in source.twin.terms)
-    ):
+    if source.knows_disturbances and not (source.twin.blocks or source.has_products):
         return list(filter(None, [source.identified])), source.is_linear
     names = list(design.actuators), list(design.sensors)
 
@@ -159,11 +151,14 @@ def _identified(problem: Problem) -> tuple[Iterable[Identified], bool]:
         )
 
     tries = (linearised_recordings(problem.rig, law, problem.reference) for law in _holding(problem, large))
-    small = identify(recordings, *names) if (recordings := next(filter(None, tries), None)) else None
+    recordings = next(filter(None, tries), None)
+    may_be_linear = not (source.recordings or _is_surely_nonlinear(problem))
+    other = large() if recordings and may_be_linear else None
+    small = identify(recordings, *names, guess=other and other.models[0]) if recordings else None
     if (first := small or large()) is None or (_is_spare(problem) and _has_sines_for_a_load(problem, first)):
         return [], False
     models = filter(None, (get() for get in (lambda: small, large)))
-    if source.recordings or _is_surely_nonlinear(problem) or not (small and (other := large())):
+    if not (small and other):
         return models, False
     of_large, of_small = (np.linalg.norm(each.models[0].root, axis=1) for each in (other, small))
     return models, bool(np.all(of_large < _LINEAR * of_small))

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # Its submodules load at first use.
 
 from codesign.control.frequency.response import Approach, quiet_run
 from codesign.control.search.references import Reference
 from codesign.control.search.rig import Rig, settling
 from codesign.data import Recording
+from codesign.design.waveforms import lagged_noise
 from codesign.law.law import Law
 from codesign.regression import column_rms
 from codesign.sim.float_engine import FloatEngine
@@ -93,8 +93,6 @@ def _dithers(
 
 def _dither(rng: np.random.Generator, columns: int, skipped: int) -> np.ndarray:
     """Without its quickest `skipped` parts. It fades in, so that the recording starts near rest."""
-    poles, shape = np.exp(-1 / np.array(_SETTINGS.time_constants[skipped:])), (_SETTINGS.updates, columns)
-    parts = [
-        scipy.signal.lfilter([np.sqrt(1 - p * p)], [1, -p], rng.standard_normal(shape), axis=0) for p in poles
-    ]
+    shape = _SETTINGS.updates, columns
+    parts = [lagged_noise(rng.standard_normal(shape), each) for each in _SETTINGS.time_constants[skipped:]]
     return np.sum(parts, axis=0) * np.minimum(np.arange(_SETTINGS.updates) / _SETTINGS.fade, 1)[:, None] ** 4
