@@ -87,7 +87,8 @@ class InnovationModel:
     @property
     def undisturbed(self) -> "InnovationModel":
         """Of a model in its modes: those that an input moves."""
-        return self.without(np.flatnonzero(~self.b.any(axis=1)))
+        idle = [mode for mode in modes_of(self.a) if not self.b[mode].any()]
+        return self.without(np.array([n for mode in idle for n in range(mode.start, mode.stop)], int))
 
     def with_mode(self, pole: complex) -> "InnovationModel":
         """With a pair of poles that every output sees, and that nothing drives yet."""

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from codesign.data.response import FrequencyResponse
-from codesign.learn.response.rational import Rational
+from codesign.learn.response.rational import PartialFractions
 from codesign.learn.response.search import Fitted
 from codesign.learn.twin import Twin
 from codesign.report.page import Code, Opening, Picture, Section, page
@@ -16,7 +16,7 @@ from codesign.units import show
 _MOST_TRACES = 4
 
 
-def bode_figure(response: FrequencyResponse, fit: Rational | None = None) -> Figure:
+def bode_figure(response: FrequencyResponse, fit: PartialFractions | None = None) -> Figure:
     """A column for each pair of a sensor and an input. The fit's error is below its phase."""
     pairs = list(islice(product(enumerate(response.sensors), enumerate(response.inputs)), _MOST_TRACES))
     figure, axes = new_figure(2 + bool(fit), len(pairs), (10, 6.5), sharex=True)

@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg, signal
 
 from codesign.data.response import FrequencyResponse, NoiseSpectrum
-from codesign.learn.response.rational import Rational
+from codesign.learn.response.rational import PartialFractions
 from codesign.learn.response.sampling import Disturbance, drift, measured, sampled
 from codesign.learn.response.search import fit_response
 from codesign.learn.response.twin import plain_twin
@@ -123,7 +123,7 @@ def test_sampling_is_that_of_a_hold_with_a_dead_time(seed):
     poles = np.array([-rng.uniform(0.01, 1), complex(-0.05, rng.uniform(0.1, 5)), -rng.uniform(2, 30)])
     residues = abs(poles) * [rng.normal(), complex(*rng.normal(size=2)) / 4, rng.normal()]
     delay = rng.uniform(0, 4) if seed else 2.0
-    fit = Rational(poles, residues[:, None, None], np.array([delay / 2]))
+    fit = PartialFractions(poles, residues[:, None, None], np.array([delay / 2]))
     steps = sampled(fit, 1.0, delay / 2, [Disturbance.white(1.0)]).plant.step_response(40)[:, 0, 0]
     times = np.maximum(np.arange(40) - delay, 0)[:, None]
     exact = (residues * [1, 2, 1] * np.expm1(poles * times) / poles).sum(axis=1).real

@@ -12,7 +12,7 @@ _RELOCATIONS, _EVALUATIONS = 6, 30
 
 
 @dataclass(frozen=True, eq=False)
-class Rational:
+class PartialFractions:
     """G(s) = the sum of residue / (s - pole), each input's column times exp(-s delay)."""
 
     #: In radians a second: the real ones, and the upper one of each pair.
@@ -43,12 +43,12 @@ class Points(NamedTuple):
     def s(self) -> np.ndarray:
         return 2j * np.pi * self.hertz
 
-    def misfit(self, fit: Rational) -> float:
+    def misfit(self, fit: PartialFractions) -> float:
         """The mean square of the errors, in standard errors."""
         return float(np.mean(abs(self.weights * (fit.response(self.hertz) - self.values)) ** 2))
 
 
-def with_residues(points: Points, poles: np.ndarray, delays: np.ndarray) -> Rational:
+def with_residues(points: Points, poles: np.ndarray, delays: np.ndarray) -> PartialFractions:
     """By linear least squares."""
     return _Projection(points, poles, delays).fit
 
@@ -73,7 +73,7 @@ def relocated(points: Points, poles: np.ndarray, delays: np.ndarray, *, stable: 
     return poles
 
 
-def refined(points: Points, poles: np.ndarray, delays: np.ndarray) -> Rational:
+def refined(points: Points, poles: np.ndarray, delays: np.ndarray) -> PartialFractions:
     """The poles and dead times of the least weighted error nearby, by variable projection.
 
     Poles move by their logarithms, so none crosses the imaginary axis.
@@ -111,7 +111,7 @@ def refined(points: Points, poles: np.ndarray, delays: np.ndarray) -> Rational:
     return at(best.x).fit
 
 
-def of_least_rank(points: Points, fit: Rational, allowed: float) -> Rational:
+def of_least_rank(points: Points, fit: PartialFractions, allowed: float) -> PartialFractions:
     """Each residue with the least rank that adds no more than `allowed` to the misfit.
 
     Else a mode that two inputs share would be there twice, and if it is unstable, one could not be held.
@@ -161,7 +161,7 @@ class _Projection:
             residues[:, row, column] = weights @ _as_residues(poles)
             errors.append(columns @ weights - wanted)
             self._spans.append(span)
-        self.fit, self.errors = Rational(poles, residues, delays), np.concatenate(errors)
+        self.fit, self.errors = PartialFractions(poles, residues, delays), np.concatenate(errors)
 
     def slopes(self) -> np.ndarray:
         """Of the errors, by the logarithms of the poles' parts and by the dead times (Kaufman 1975)."""

@@ -9,7 +9,7 @@ import scipy  # Its submodules load at first use.
 
 from codesign.data import Recording
 from codesign.data.response import NoiseSpectrum
-from codesign.learn.response.rational import Rational, factors
+from codesign.learn.response.rational import PartialFractions, factors
 from codesign.learn.twin.with_state import state_models, with_stable_filter
 from codesign.linear.innovation import InnovationModel, modes_of, pole_of
 
@@ -43,7 +43,9 @@ class Disturbance(NamedTuple):
         return cls(np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), rms)
 
 
-def sampled(fit: Rational, period: float, latency: float, noise: Sequence[Disturbance]) -> InnovationModel:
+def sampled(
+    fit: PartialFractions, period: float, latency: float, noise: Sequence[Disturbance]
+) -> InnovationModel:
     """Exactly, for commands that come `latency` after the readings, and are held."""
     dead, late = np.divmod((fit.delays + latency) / period + _NEGLIGIBLE, 1)
     late = np.where(late < 2 * _NEGLIGIBLE, 0, late - _NEGLIGIBLE)
@@ -88,7 +90,7 @@ def _sharing_modes(model: InnovationModel) -> InnovationModel:
     )
 
 
-def _modes(fit: Rational, period: float, late: np.ndarray, scale: np.ndarray) -> list[Mode]:
+def _modes(fit: PartialFractions, period: float, late: np.ndarray, scale: np.ndarray) -> list[Mode]:
     """A command that is `late` by a share of an update acts in two, and so needs a pole at zero."""
     modes, first, second = [], np.zeros(scale.shape), np.zeros(scale.shape)
     for rate, residue in zip(fit.poles * period, fit.residues * period, strict=True):
@@ -115,8 +117,6 @@ def _realised(mode: Mode, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
     if not pole.imag:
         return pole.real * np.eye(len(right)), right.real, left.real
     a = np.kron(np.eye(len(right)), [[pole.real, pole.imag], [-pole.imag, pole.real]])
-    # Turned, since a state with no b of its own would be taken for a disturbance's.
-    left, right = left * np.exp(-0.5j), right * np.exp(0.5j)
     b = np.stack([right.real, -right.imag], axis=1).reshape(len(a), -1)
     return a, b, 2 * np.stack([left.real, left.imag], axis=2).reshape(-1, len(a))
 

@@ -8,7 +8,14 @@ import numpy as np
 import scipy  # Its submodules load at first use.
 
 from codesign.data.response import FrequencyResponse
-from codesign.learn.response.rational import Points, Rational, of_least_rank, refined, relocated, scales_of
+from codesign.learn.response.rational import (
+    PartialFractions,
+    Points,
+    of_least_rank,
+    refined,
+    relocated,
+    scales_of,
+)
 
 
 class _Settings(NamedTuple):
@@ -52,9 +59,9 @@ _SETTINGS = _Settings()
 
 class Fitted(NamedTuple):
     response: FrequencyResponse
-    best: Rational
+    best: PartialFractions
     #: An opposite pair.
-    others: tuple[Rational, ...]
+    others: tuple[PartialFractions, ...]
     #: Each point's standard error as a share of its value, from the scatter of its neighbours.
     scatter: np.ndarray
     #: Of the best fit, as shares of the values.
@@ -146,7 +153,7 @@ def _fitted(response: FrequencyResponse) -> Fitted:
     return Fitted(response, best, tuple(others), _scatter(response), misses)
 
 
-def _is_unstable(points: Points, free: Rational, stable: Rational) -> bool:
+def _is_unstable(points: Points, free: PartialFractions, stable: PartialFractions) -> bool:
     sizes, (least, factor) = abs(points.weights * points.values), _SETTINGS.unstable_beyond
     # As shares of the values, but for points that noise buries.
     shares = points._replace(weights=points.weights / np.maximum(sizes, 10))
@@ -154,7 +161,7 @@ def _is_unstable(points: Points, free: Rational, stable: Rational) -> bool:
     return is_far and _unstable_poles(free) <= _SETTINGS.most_unstable
 
 
-def _unstable_poles(fit: Rational) -> int:
+def _unstable_poles(fit: PartialFractions) -> int:
     return int(np.sum((fit.poles.real > 0) * (1 + (fit.poles.imag > 0))))
 
 
@@ -214,14 +221,14 @@ def _group_delays(points: Points) -> np.ndarray:
     return np.maximum(np.nan_to_num(delays.min(axis=0), posinf=0), 0)
 
 
-def _criterion(points: Points, fit: Rational) -> float:
+def _criterion(points: Points, fit: PartialFractions) -> float:
     """Schwarz's, for errors of unknown size."""
     traces = points.values[0].size
     count, parameters = 2 * traces * min(len(points.hertz), _SETTINGS.independent), fit.order * (1 + traces)
     return count * np.log(points.misfit(fit) + _SETTINGS.exact**2) + parameters * np.log(count)
 
 
-def _is_wild(points: Points, fit: Rational) -> bool:
+def _is_wild(points: Points, fit: PartialFractions) -> bool:
     """Poles beyond the band can fit a little more within it, at the price of any gain or sign out there."""
     (low, high), beyond = points.hertz[[0, -1]], np.geomspace(5, 1000, 12)
     first, later = abs(fit.response(low * np.array([1, 2])))
@@ -233,8 +240,8 @@ def _is_wild(points: Points, fit: Rational) -> bool:
     return bool(is_wild.any() or (abs(fit.response(high * beyond)) > _SETTINGS.growth * last).any())
 
 
-def _best(points: Points, delays: np.ndarray, most_order: int, *, stable: bool) -> Rational:
-    fits: list[Rational] = []
+def _best(points: Points, delays: np.ndarray, most_order: int, *, stable: bool) -> PartialFractions:
+    fits: list[PartialFractions] = []
     for order in range(1, min(most_order, len(points.hertz) // 2) + 1):
         tries = (
             refined(points, relocated(points, poles, late, stable=stable), late)
@@ -250,7 +257,7 @@ def _best(points: Points, delays: np.ndarray, most_order: int, *, stable: bool) 
 
 
 def _starts(
-    points: Points, order: int, fits: list[Rational], delays: np.ndarray
+    points: Points, order: int, fits: list[PartialFractions], delays: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Poles across the band; and those of a lower order, with a pair more where it misses most."""
     spread = np.geomspace(abs(points.s[0]), abs(points.s[-1]), order // 2 + 2)[1:-1]

@@ -10,7 +10,7 @@ import numpy as np
 from codesign.design import Design, Term
 from codesign.errors import InputError
 from codesign.learn.dead_time import MAX_DEAD_TIME
-from codesign.learn.response.rational import Rational
+from codesign.learn.response.rational import PartialFractions
 from codesign.learn.response.sampling import Disturbance, drift, measured, sampled
 from codesign.learn.response.search import Fitted
 from codesign.learn.twin.model import Twin
@@ -161,7 +161,7 @@ def other_twins(twin: Twin) -> Iterator[Twin]:
         yield replace(twin, initial=initial, state=State(own, rest, rest))
 
 
-def features(fit: Rational, inputs: Sequence[str]) -> list[str]:
+def features(fit: PartialFractions, inputs: Sequence[str]) -> list[str]:
     """Its poles from the slowest, and its dead times, in words."""
     texts = []
     for pole in sorted(fit.poles, key=abs):
