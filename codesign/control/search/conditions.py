@@ -1,11 +1,11 @@
 """What tuning needs to know of a plant, measured while some law holds it."""
 
-from functools import cache
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 
-from codesign.control.frequency.response import BINS, Approach, Response, measure_response
+from codesign.control.frequency.response import BINS, Approach, Response, measure_response, telling_bins
 from codesign.control.search.references import Reference, working_points
 from codesign.control.search.rig import LENGTHS, STARTS_ON_TWIN, Rig, settling
 from codesign.law.law import Law
@@ -20,9 +20,11 @@ _ALIKE = 0.05
 _FEW_POINTS, _MANY_POINTS = 3, 9
 #: The updates over which the plant's own disturbances are watched.
 _WATCHED = 4000
+_MOST_BINS = 500
 
 
-class Conditions(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Conditions:
     #: The updates in which the loop can answer anything: the dead time and a little more.
     response_time: int
     #: The updates that it gets to settle in after switch-on.
@@ -38,7 +40,12 @@ class Conditions(NamedTuple):
     disturbance: np.ndarray
     bandwidth: np.ndarray
 
-    @property
+    @cached_property
+    def bins(self) -> np.ndarray:
+        """Those at which a loop is judged."""
+        return telling_bins(self.responses[0], _MOST_BINS + 6 * self.response_time)
+
+    @cached_property
     def varies(self) -> bool:
         """Whether the plant's response depends on the working point."""
         return not self.is_complete or any(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from codesign.control.frequency.response import BINS, Response, telling_bins
+from codesign.control.frequency.response import BINS, Response
 from codesign.control.search.conditions import Conditions
 from codesign.control.search.references import Reference
 from codesign.control.search.rig import Rig
@@ -62,7 +62,6 @@ class Clearance(NamedTuple):
 CLEARANCE = Clearance()
 #: Every search is for this margin. Any other is reached by retuning its result.
 USUAL_GAIN_MARGIN = 2.0
-_MOST_BINS = 500
 #: What the sum over the bins may miss Bode's integral by, for each actuator.
 _BODE_TOLERANCE = 0.1
 
@@ -79,9 +78,10 @@ class Linear(NamedTuple):
 def margin_penalty(clearances: np.ndarray, weight: float) -> tuple[float, np.ndarray]:
     """The penalty, and its slope in each clearance."""
     depths = np.maximum(1 - clearances, 0) / CLEARANCE.softness
-    total = 1 + np.sum(depths**4)
+    cubes = depths * depths * depths  # A power takes many times as long.
+    total = 1 + cubes @ depths
     penalty = weight / 4 * float(np.log(total))
-    return penalty, -weight * depths**3 / total / CLEARANCE.softness
+    return penalty, -weight * cubes / total / CLEARANCE.softness
 
 
 def values_at(responses: Sequence[Response]) -> dict[str, np.ndarray]:
@@ -97,7 +97,7 @@ class Loops:
     ) -> None:
         design = rig.design
         points = [(index, response) for index, group in enumerate(conditions.responses) for response in group]
-        bins = telling_bins(conditions.responses[0], _MOST_BINS + 6 * conditions.response_time)
+        bins = conditions.bins
         self._responses, self._frequencies = [response for _, response in points], bins / BINS
         self._gains = np.array([response.gains[bins] for response in self._responses])
         self._values = values_at(self._responses)

@@ -86,7 +86,9 @@ def with_repetition(
     tasks = _Tasks(problem, best.proposal.law, objective.conditions, periods)
     runs = _Runs(tasks, best.model.law)
     most = math.inf if design.repetition.enabled else _SETTINGS.pays * runs.cost(None)
-    paying = [(runs, best, each) for each in runs.options if runs.cost(each) < most]
+    paying = (
+        [(runs, best, each) for each in runs.options if runs.cost(each) < most] if runs.at_best < most else []
+    )
     # A hysteresis that is only feared is no reason to give up the best law for a linear plant.
     if runs.is_worth_another_law and (tasks.is_hysteretic or not problem.is_linear):
         to_beat = _SETTINGS.other_pays * min(runs.least, runs.cost(None))
@@ -116,7 +118,7 @@ class _Tasks:
 
     def __init__(self, problem: Problem, law: Law, conditions: Conditions, periods: dict[str, int]) -> None:
         self.rig, self.response_time, self.periods = problem.rig, conditions.response_time, periods
-        self.responses = [response for of_plant in conditions.responses for response in of_plant]
+        self._problem, self._law, self._conditions = problem, law, conditions
         design, self.amplitude = self.rig.design, problem.reference.amplitude
         on, scored, end = design.run_updates
         self.start = min(latest_start(design), self.rig.patience)
@@ -126,10 +128,19 @@ class _Tasks:
         )
         self.tables = {task: target_table(design, task, resample=True) for task in design.tasks}
         self.spans = np.array([sensor.span for sensor in design.controls.values()])
-        self.is_hysteretic = is_hysteretic = shows_hysteresis(design, problem.recordings)
-        self.doubt = _SETTINGS.doubts[is_hysteretic] if self.rig.is_twin else 0.0
-        if is_hysteretic and not self.rig.is_twin:
-            self.responses = _large_signal_response(problem, law, self.responses[0]) or self.responses
+        self.floor = rms([sensor.noise_floor for sensor in design.controls.values()] / self.spans)
+        self.doubt = _SETTINGS.doubts[self.is_hysteretic] if self.rig.is_twin else 0.0
+
+    @cached_property
+    def is_hysteretic(self) -> bool:
+        return shows_hysteresis(self.rig.design, self._problem.recordings)
+
+    @cached_property
+    def responses(self) -> list[Response]:
+        small = [response for of_plant in self._conditions.responses for response in of_plant]
+        if self.is_hysteretic and not self.rig.is_twin:
+            return _large_signal_response(self._problem, self._law, small[0]) or small
+        return small
 
     def served_by(self, period: int) -> list[str]:
         return [task for task, own in self.periods.items() if period % own == 0]
@@ -182,6 +193,7 @@ class _Runs:
                     _Trial(task, rig.trials(rig.design, calm._replace(loads=loads))[0], doubt)
                 )
         self._plain = np.array([self._error(trial, law) for trial in self._trials])
+        self._repeats = [trial.task in tasks.periods for trial in self._trials]
         self._known: dict[object, np.ndarray] = {}
 
     @cached_property
@@ -208,10 +220,19 @@ class _Runs:
     @property
     def is_worth_another_law(self) -> bool:
         """Whether a task that repeats is left with much more than the sensors' noise."""
-        floors = [sensor.noise_floor for sensor in self.law.design.controls.values()] / self.tasks.spans
-        errors = self._errors(self.options[0]) if self.options else self._plain
-        repeats = [trial.task in self.tasks.periods for trial in self._trials]
-        return bool(np.minimum(errors, self._plain)[repeats].max() > _SETTINGS.near_noise * rms(floors))
+        most = np.where(self._repeats, _SETTINGS.near_noise * self.tasks.floor, np.inf)
+        is_left = self._plain > most
+        return bool(
+            is_left.any() and (not self.options or (is_left & (self._errors(self.options[0]) > most)).any())
+        )
+
+    @property
+    def at_best(self) -> float:
+        """The cost if nothing but the sensors' noise were left of the tasks that repeat."""
+        return self._mean(np.where(self._repeats, np.minimum(self._plain, self.tasks.floor), self._plain))
+
+    def _mean(self, errors: np.ndarray) -> float:
+        return float(np.exp(np.average(np.log(errors), weights=[trial.weight for trial in self._trials])))
 
     def cost(self, repetition: Repetition | None) -> float:
         """The geometric mean of the RMS errors, with the price of the hardware."""
@@ -219,7 +240,7 @@ class _Runs:
         if repetition:
             errors, taps = self._errors(repetition), repetition.smoothing.size + repetition.learning.size
             price = _SETTINGS.price * taps + _SETTINGS.price_of_memory * repetition.period
-        return float(np.exp(np.average(np.log(errors), weights=[t.weight for t in self._trials]) + price))
+        return self._mean(errors) * math.exp(price)
 
     def describe(self, repetition: Repetition, *, is_gentler: bool) -> str:
         rig, period, tasks = self.tasks.rig, repetition.period, [trial.task for trial in self._trials]
