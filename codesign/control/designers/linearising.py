@@ -125,7 +125,7 @@ def _fits(problem: Problem) -> list[Model]:
         rounds = "1 round" if len(searches) == 2 else f"{len(searches) - 1} rounds"
         problem.notes.append(f"Identified {problem.rig.name} in closed loop too, with dither, in {rounds}.")
     found = (s.family.model(choice) for s in searches[-2:] for choice in s.candidates(_SETTINGS.kept))
-    return list(filter(None, found))
+    return list({(fit.weights.tobytes(), fit.gain.tobytes()): fit for fit in found if fit}.values())
 
 
 def _is_worth_another(problem: Problem, searches: Sequence[Search], rival_error: float) -> bool:

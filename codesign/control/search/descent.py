@@ -28,6 +28,9 @@ class Steps(NamedTuple):
     steepest: float = 12.0
     #: Tuning ends when an iteration takes less than this share off the cost.
     converged: float = 0.002
+    #: Superposition gives way to runs if it promises to take this much off, and takes under this share of it.
+    worth_runs: float = 0.02
+    misled: float = 0.1
     #: The damping at first, and the steps that are tried in an iteration.
     damping: float = 0.3
     tries: int = 6
@@ -52,32 +55,53 @@ class Tuned(NamedTuple):
     local: "LocalModel | None" = None
 
 
+class _Point(NamedTuple):
+    law: Law
+    evaluation: Evaluation
+    #: By plant, update and feature.
+    features: np.ndarray
+    damping: float
+
+
 def tuned(objective: Objective, law: Law, iterations: int, directions: Directions | None = None) -> Tuned:
     """The law after at most this many iterations. One that loses the plant has an infinite cost."""
     features = np.zeros((len(objective.rig.plants), len(objective.scenario.targets), len(law.features)))
-    current, damping, local = objective.evaluate(law, features), STEPS.damping, None
-    if current is None:
+    if (evaluation := objective.evaluate(law, features)) is None:
         return Tuned(law, np.inf)
-    for _ in range(iterations):
-        before = current
-        parameters = _Parameters(objective, law, current, features[0], directions)
-        local = LocalModel(objective, parameters, current, features)
-        for _ in range(STEPS.tries):
-            change, promised = local.minimum(damping)
-            trial, seen = local.parameters.law_at(change), np.zeros_like(features)
-            result = objective.evaluate(trial, seen)
-            achieved = -np.inf if result is None else (before.cost - result.cost) / max(promised, 1e-12)
-            damping *= next((factor for share, factor in STEPS.easing if achieved > share), STEPS.tightening)
-            if result is not None and achieved > 0:
-                law, current, features = trial, result, seen
-                break
-        if before.cost - current.cost < STEPS.converged:
+    point, local, is_exact = _Point(law, evaluation, features, STEPS.damping), None, False
+    while iterations:
+        before = point
+        parameters = _Parameters(objective, point.law, point.evaluation, point.features[0], directions)
+        local = LocalModel(objective, parameters, point.evaluation, point.features, is_exact=is_exact)
+        point, promised = _stepped(objective, local, before)
+        gain = before.evaluation.cost - point.evaluation.cost
+        if local.is_superposed and promised > STEPS.worth_runs and gain < STEPS.misled * promised:
+            point, is_exact = point._replace(damping=before.damping), True
+        elif gain < STEPS.converged:
             break
+        else:
+            iterations -= 1
+    law, current, features, _ = point
     centred = law if law.state else _centred(objective, law, current, features[0])
     if objective.is_retuning:  # With little gain, another constant can lose an unstable plant at switch-on.
         result = objective.evaluate(centred)
         centred = centred if result and result.cost < current.cost + STEPS.converged else law
     return Tuned(centred, current.cost, local)
+
+
+def _stepped(objective: Objective, local: "LocalModel", start: _Point) -> tuple[_Point, float]:
+    """The first of ever smaller steps that lowers the cost, if any; and what the largest promised."""
+    damping, promises = start.damping, []
+    for _ in range(STEPS.tries):
+        change, promised = local.minimum(damping)
+        promises.append(promised)
+        law, features = local.parameters.law_at(change), np.zeros_like(start.features)
+        result = objective.evaluate(law, features)
+        achieved = -np.inf if result is None else (start.evaluation.cost - result.cost) / max(promised, 1e-12)
+        damping *= next((factor for share, factor in STEPS.easing if achieved > share), STEPS.tightening)
+        if result is not None and achieved > 0:
+            return _Point(law, result, features, damping), promises[0]
+    return start, promises[0]
 
 
 def _centred(objective: Objective, law: Law, evaluation: Evaluation, features: np.ndarray) -> Law:
@@ -169,11 +193,18 @@ class LocalModel:
     """The objective near a law, with every residual and clearance taken as linear in the parameters."""
 
     def __init__(
-        self, objective: Objective, parameters: _Parameters, at: Evaluation, features: np.ndarray
+        self,
+        objective: Objective,
+        parameters: _Parameters,
+        at: Evaluation,
+        features: np.ndarray,
+        *,
+        is_exact: bool,
     ) -> None:
         self.parameters, self._weights = parameters, objective.weights
         self._margin_weight = objective.margin_weight
-        moved = superposed(objective, parameters.law, at, features, parameters.weights)
+        moved = [] if is_exact else superposed(objective, parameters.law, at, features, parameters.weights)
+        self.is_superposed = bool(moved)
         moved += objective.evaluate_near(
             at, [parameters.law_at(u) for u in np.eye(parameters.count)[len(moved) :]]
         )
