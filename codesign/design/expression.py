@@ -37,55 +37,46 @@ Expression = float | Name | Call
 
 
 class Operation(NamedTuple):
-    """An operation on arrays, and as source code on scalars."""
-
     arity: int
     on_arrays: Callable[..., Any]
-    source: str
 
 
-def _from_math(name: str, arity: int = 1) -> Operation:
-    on_arrays = getattr(np, re.sub(r"^a(?=sin|cos|tan)", "arc", name))
-    return Operation(arity, on_arrays, f"math.{name}({', '.join(['{}'] * arity)})")
+def _from_numpy(name: str) -> Operation:
+    function = getattr(np, re.sub(r"^a(?=sin|cos|tan)", "arc", name))
+    return Operation(function.nin, function)
 
 
-def _condition(on_arrays: Callable[..., Any], source: str) -> Operation:
-    return Operation(
-        source.count("{}"), lambda *values: on_arrays(*values) * 1.0, f"1.0 if {source} else 0.0"
-    )
+def _condition(function: np.ufunc) -> Operation:
+    return Operation(function.nin, lambda *values: function(*values) * 1.0)
 
 
-_MATH = "sin cos tan asin acos atan cosh tanh asinh acosh atanh exp expm1 log log10 log2 log1p sqrt"
-FUNCTIONS = {name: _from_math(name) for name in _MATH.split()} | {
-    "sinh": Operation(1, np.sinh, "sinh({})"),
-    "atan2": _from_math("atan2", 2),
-    "hypot": _from_math("hypot", 2),
-    "floor": Operation(1, np.floor, "np.floor({})"),
-    "ceil": Operation(1, np.ceil, "np.ceil({})"),
-    "sign": Operation(1, np.sign, "np.sign({})"),
-    "abs": Operation(1, np.abs, "abs({})"),
-    "min": Operation(2, np.minimum, "min({}, {})"),
-    "max": Operation(2, np.maximum, "max({}, {})"),
-    "pow": Operation(2, np.power, "{} ** {}"),
-    "clip": Operation(3, np.clip, "min(max({}, {}), {})"),
-    "where": Operation(3, np.where, "{1} if {0} != 0.0 else {2}"),
+_AS_IN_NUMPY = (
+    "sin cos tan asin acos atan cosh tanh asinh acosh atanh exp expm1 log log10 log2 log1p sqrt "
+    "sinh atan2 hypot floor ceil sign abs"
+)
+FUNCTIONS = {name: _from_numpy(name) for name in _AS_IN_NUMPY.split()} | {
+    "min": Operation(2, np.minimum),
+    "max": Operation(2, np.maximum),
+    "pow": Operation(2, np.power),
+    "clip": Operation(3, np.clip),
+    "where": Operation(3, np.where),
 }
 OPERATIONS = FUNCTIONS | {
-    "+": Operation(2, np.add, "{} + {}"),
-    "-": Operation(2, np.subtract, "{} - {}"),
-    "*": Operation(2, np.multiply, "{} * {}"),
-    "/": Operation(2, np.divide, "{} / {}"),
-    "%": Operation(2, np.mod, "{} % {}"),
-    "negate": Operation(1, np.negative, "-{}"),
-    "<": _condition(np.less, "{} < {}"),
-    "<=": _condition(np.less_equal, "{} <= {}"),
-    ">": _condition(np.greater, "{} > {}"),
-    ">=": _condition(np.greater_equal, "{} >= {}"),
-    "==": _condition(np.equal, "{} == {}"),
-    "!=": _condition(np.not_equal, "{} != {}"),
-    "and": _condition(np.logical_and, "{} != 0.0 and {} != 0.0"),
-    "or": _condition(np.logical_or, "{} != 0.0 or {} != 0.0"),
-    "not": _condition(np.logical_not, "{} == 0.0"),
+    "+": Operation(2, np.add),
+    "-": Operation(2, np.subtract),
+    "*": Operation(2, np.multiply),
+    "/": Operation(2, np.divide),
+    "%": Operation(2, np.mod),
+    "negate": Operation(1, np.negative),
+    "<": _condition(np.less),
+    "<=": _condition(np.less_equal),
+    ">": _condition(np.greater),
+    ">=": _condition(np.greater_equal),
+    "==": _condition(np.equal),
+    "!=": _condition(np.not_equal),
+    "and": _condition(np.logical_and),
+    "or": _condition(np.logical_or),
+    "not": _condition(np.logical_not),
 }
 #: `x(t - 2)` is a call of this on the name and the time. Only a plant's compiler can give it a value.
 DELAY = "delay"

@@ -28,6 +28,8 @@ class _Settings(NamedTuple):
     #: A later round surveys so many horizons beyond the best. Each descends from so many choices.
     further_horizons: int = 3
     descents: int = 2
+    #: Of the integration, where fits are only compared.
+    tolerance: float = 1e-4
     #: The fits that are kept of each of the last two rounds, and those of them that are tuned.
     kept: int = 3
     starts: int = 2
@@ -138,8 +140,9 @@ def _is_worth_another(problem: Problem, searches: Sequence[Search], rival_error:
 
 
 def _search(problem: Problem, experiments: Sequence[Sequence[Recording]], starts: list[Choice]) -> Search:
-    # The fits are many, so only those that are kept meet the perturbed twins.
-    rig = replace(problem.rig, plants=problem.rig.plants[:1])
+    # The fits are many, so only those that are kept meet the perturbed twins and an exact integration.
+    plant = problem.rig.plants[0]
+    rig = replace(problem.rig, plants=(replace(plant, tolerance=max(plant.tolerance, _SETTINGS.tolerance)),))
     judge, family = (
         rig.judge(problem.ideal, problem.reference, len(experiments)),
         Family(problem.rig.design, experiments),

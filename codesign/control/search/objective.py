@@ -4,9 +4,7 @@ Some errors come from one simulated run through targets and a load step. The oth
 worked out from the plant's frequency responses, so they do not depend on a draw of the noise.
 """
 
-from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,8 +22,7 @@ from codesign.law.law import Law, target_of
 from codesign.regression import rms
 from codesign.sim.engines import FastEngine
 from codesign.sim.float_engine import FloatEngine
-from codesign.sim.simulator import Trajectory
-from codesign.workers import free_cores
+from codesign.sim.simulator import Simulator, Trajectory
 
 
 class Weights(NamedTuple):
@@ -62,6 +59,8 @@ _CURVE_ROUGHNESS, _CURVE_KINK = 0.04, 0.1
 _SLOWEST_POLE, _POLE_STIFFNESS = 0.8, 8.0
 _PEAK_OF_RMS = 3.0
 _DRAW = 15
+#: So many runs are advanced together.
+_AT_ONCE = 8
 
 
 class Evaluation(NamedTuple):
@@ -160,22 +159,14 @@ class Objective:
             change = run.errors - at.outcomes[0].errors
             yield from (each._replace(errors=each.errors + change) for each in at.outcomes[1:])
 
-        runs = zip(laws, self._first_runs(laws), strict=True)
-        return [self.evaluate_with(law, on_each_plant(run)) for law, run in runs]
-
-    def _first_runs(self, laws: Sequence[Law]) -> Iterator[Trajectory]:
-        """They need no Python, so they go to the free cores."""
-        trial, cores = self._trials[0], free_cores()
-        if cores == 1 or not self.rig.plants[0].thread_safe:
-            yield from (trial.run(self._float_engine(law), law.lookahead) for law in laws)
-            return
-        started: deque[Future[Trajectory]] = deque()
-        with ThreadPoolExecutor(cores) as pool:
-            for law in laws:
-                started.append(pool.submit(trial.copy().run, self._float_engine(law).copy(), law.lookahead))
-                if len(started) > 2 * cores:
-                    yield started.popleft().result()
-            yield from map(Future.result, started)
+        evaluations: list[Evaluation | None] = []
+        for first in range(0, len(laws), _AT_ONCE):
+            some = laws[first : first + _AT_ONCE]
+            runs = Simulator.run_all(
+                (self._trials[0], self._float_engine(law).copy(), law.lookahead) for law in some
+            )
+            evaluations += map(self.evaluate_with, some, map(on_each_plant, runs))
+        return evaluations
 
     def evaluate_with(self, law: Law, runs: Iterable[Trajectory]) -> Evaluation | None:
         """With these runs, one on each plant. It takes no more of them once one is lost."""

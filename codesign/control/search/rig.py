@@ -231,19 +231,15 @@ class Rig:
         self, law: Law, reference: Reference, tries: int, settling: int, *, disturbed: bool = True
     ) -> np.ndarray:
         """The RMS error in amplitudes, `settling` updates after each of many switch-ons of the free plant."""
-        engine, errors, key = (
-            FloatEngine(law),
-            [],
-            (id(law.design), id(reference), tries, settling, disturbed),
-        )
+        key = id(law.design), id(reference), tries, settling, disturbed
         if key not in self._switch_ons:
             scenarios = self._switched_on(reference, tries, settling, disturbed=disturbed)
             trials = list(map(partial(Simulator, law.design), cycle(self.plants), scenarios))
             self._switch_ons[key] = trials, reference
-        for trial in self._switch_ons[key][0]:
-            engine.load(law)
-            outcome, start = trial.run(engine, law.lookahead), trial.scenario.start
-            left = outcome.errors[start + settling :] / reference.amplitude
+        engine, trials, errors = FloatEngine(law), self._switch_ons[key][0], []
+        outcomes = Simulator.run_all((trial, engine.copy(), law.lookahead) for trial in trials)
+        for trial, outcome in zip(trials, outcomes, strict=True):
+            left = outcome.errors[trial.scenario.start + settling :] / reference.amplitude
             if not (outcome.escaped or self.design.controller.integral):  # An offset is then to be expected.
                 left -= left.mean(axis=0)
             errors.append(math.inf if outcome.escaped else rms(left))
