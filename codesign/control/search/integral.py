@@ -14,9 +14,9 @@ from codesign.law.linearised import Slopes, delay_factors
 class _Settings(NamedTuple):
     #: Shares of a steady error that are removed in an update. A law's own should reach the third.
     rates: tuple[float, ...] = (1e-2, 3e-3, 1e-3, 3e-4, 1e-4)
-    #: What a stronger one may add to the cost, and the third, whose worth a run is too short to show.
-    #: Under the last rate, a law has none worth the name.
-    harmless: float = 0.02
+    #: What one that is ten times quicker is worth, since a run is too short to show the tail that a slow one
+    #: leaves; and the most that any may add to the cost. Under the last rate, a law has none worth the name.
+    tenfold: float = 0.1
     bearable: float = 0.3
 
 
@@ -35,17 +35,18 @@ def with_working_integral(law: Law, objective: Objective) -> Law:
     if own >= _SETTINGS.rates[2] or (before := objective.evaluate(law)) is None:
         return law
     spans = np.array([actuator.span for actuator in law.design.actuators.values()])
-    inverse, gentlest = spans[:, None] * np.linalg.pinv(steady * spans), law
-    for rate in (rate for rate in _SETTINGS.rates if rate > own):
-        # Adding to the integral moves every one of its rates by as much.
-        other = replace(law, integral=law.integral - (rate - own) * inverse)
-        if result := objective.evaluate(other):
-            if result.cost < before.cost + (
-                _SETTINGS.harmless if rate > _SETTINGS.rates[2] else _SETTINGS.bearable
-            ):
-                return other
-            gentlest = other
-    return gentlest if own < _SETTINGS.rates[-1] / 3 else law
+    inverse = spans[:, None] * np.linalg.pinv(steady * spans)
+    # Adding to the integral moves every one of its rates by as much.
+    laws = {
+        rate: replace(law, integral=law.integral - (rate - own) * inverse)
+        for rate in _SETTINGS.rates
+        if rate > own
+    }
+    costs = {rate: result.cost for rate, each in laws.items() if (result := objective.evaluate(each))}
+    bearable = [rate for rate, cost in costs.items() if cost < before.cost + _SETTINGS.bearable]
+    if working := [rate for rate in bearable if rate >= _SETTINGS.rates[2]] or bearable[:1]:
+        return laws[min(working, key=lambda rate: costs[rate] - _SETTINGS.tenfold * np.log10(rate))]
+    return laws[min(costs)] if costs and own < _SETTINGS.rates[-1] / 3 else law
 
 
 def _steady_gain(law: Law, response: Response) -> np.ndarray | None:
