@@ -54,7 +54,7 @@ WEIGHTS = Weights()
 _STILL_SHARE = 0.25
 #: The penalty on a curve's change of slope from one piece to the next, and on the change in that. Margins are
 #: known at a few working points only, so a zigzag could hide a loop that is unstable between them.
-_CURVE_ROUGHNESS, _CURVE_KINK = 0.04, 0.1
+_CURVE_ROUGHNESS, _CURVE_KINK = 0.04, 0.2
 #: Where no integral action is wanted, tuning must not make one by feeding the commands back.
 _SLOWEST_POLE, _POLE_STIFFNESS = 0.8, 8.0
 _PEAK_OF_RMS = 3.0

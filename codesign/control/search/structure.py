@@ -17,8 +17,9 @@ from codesign.learn.candidates import lagged, unused_name
 
 
 class _Settings(NamedTuple):
-    #: The pieces of a curve, the most samples in a moving average, and the most averages over the dead time.
-    pieces: int = 8
+    #: The pieces of a curve. They are odd, so that the middle of the range, which is often held, is no knot.
+    pieces: int = 9
+    #: The most samples in a moving average, and the most averages over the dead time.
     longest_average: int = 16
     averages: int = 6
     #: The most updates by which the lookahead passes the response time.
