@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.request import ProxyHandler, build_opener
@@ -296,10 +297,11 @@ def select(rows: int) -> None:
     import numpy as np
 
     from codesign.design import Name, Term
-    from codesign.law.features import regression_rows
     from codesign.learn.candidates import Candidates, lagged
     from codesign.learn.frols import frols
 
+    is_release = not Path(os.environ["BENCHMARK_TREE"], "codesign", "law").exists()
+    regression_rows = import_module(f"codesign.{'learn' if is_release else 'law'}.features").regression_rows
     u, y = oscillator(rows)
     with timed():
         terms = Candidates(factors=lagged(["y", "u"], 1, LAGS), degree=3).terms()
