@@ -21,6 +21,8 @@ _STALE, _DEPENDENT = 1e-7, 1e-22
 _TIE = 1e-7
 #: A few columns may be needless together, though none is by itself.
 _LOOK_AHEAD = 3
+#: What an inverse may be off by, and still be updated.
+_ROUNDING = 1e-11
 
 
 class Ranking(NamedTuple):
@@ -90,6 +92,7 @@ def exchanged(
     time can spell a*b as a**2 + b**2 - (a - b)**2, of which no part is needless.
     """
     kept, least = _pruned(_Reduced.of(columns, outputs, picked), picked, forced)
+    columns, outputs = _unit_rms(columns), _unit_rms(outputs.reshape(len(columns), -1))
     while len(kept) > forced + 1:
         trials, substitutes = [], _substitutes(columns, outputs, kept)
         reduced = _Reduced.of(columns, outputs, [*kept, *substitutes])
@@ -149,9 +152,10 @@ def _backward_elimination(
     """Drop the least useful column until only the `forced` are left: each set, with its squared errors."""
     both = triangle(np.column_stack([*(reduced.columns[index] for index in picked), reduced.outputs]))
     features, outputs = both[:, : len(picked)], both[:, len(picked) :]
-    kept = list(range(len(picked)))
+    kept, inverse = list(range(len(picked))), _pseudo_inverse(features)
+    # The inverse then follows from the one before, at no loss of digits.
+    is_independent = abs(inverse @ features - np.eye(len(kept))).max(initial=0.0) < _ROUNDING
     while True:
-        inverse = _pseudo_inverse(features[:, kept])
         weights = inverse @ outputs
         errors = _energies(outputs - features[:, kept] @ weights)
         yield tuple(picked[index] for index in kept), errors
@@ -159,7 +163,12 @@ def _backward_elimination(
             return
         rises = weights**2 / np.maximum(_energies(inverse.T), 1e-300)[:, None]
         without = errors + _DEPENDENT * reduced.rows + rises[forced:]
-        del kept[forced + int(np.argmin(np.log(without).sum(axis=1)))]
+        del kept[place := forced + int(np.argmin(np.log(without).sum(axis=1)))]
+        lost, inverse = inverse[place], np.delete(inverse, place, axis=0)
+        if is_independent:
+            inverse -= np.outer(inverse @ lost, lost / (lost @ lost))
+        else:
+            inverse = _pseudo_inverse(features[:, kept])
 
 
 def _pseudo_inverse(columns: np.ndarray) -> np.ndarray:
@@ -172,15 +181,14 @@ def _pseudo_inverse(columns: np.ndarray) -> np.ndarray:
 
 
 def _substitutes(columns: np.ndarray, outputs: np.ndarray, kept: Sequence[int]) -> list[int]:
-    """For each kept column, the other one that would best take its place."""
-    columns, outputs = _unit_rms(columns), _unit_rms(outputs.reshape(len(columns), -1))
-    inverse = _pseudo_inverse(columns[:, list(kept)])
+    """For each kept column, the other one that would best take its place. All are at unit RMS."""
+    basis, upper = np.linalg.qr(columns[:, list(kept)])
+    inverse, spanned, fitted = _pseudo_inverse(upper), basis.T @ columns, basis.T @ outputs
     # Each row is the direction that the fit loses with one column.
     lost = inverse / np.sqrt(np.maximum(_energies(inverse.T), 1e-300))[:, None]
-    parts, residual = (part - columns[:, list(kept)] @ (inverse @ part) for part in (columns, outputs))
-    energies, products = _energies(parts), parts.T @ residual
+    energies, products = len(columns) - _energies(spanned), columns.T @ (outputs - basis @ fitted)
     found = []
-    for overlaps, along in zip(lost @ columns, lost @ outputs, strict=True):
+    for overlaps, along in zip(lost @ spanned, lost @ fitted, strict=True):
         explained = _energies((products + np.outer(overlaps, along)).T)
         scores = explained / (energies + overlaps**2 + _STALE * len(columns))
         scores[list(kept)] = 0.0

@@ -218,7 +218,8 @@ def _least_white(fit: Fit, data: Data) -> list[complex]:
 def _best_dead_times(best: Fit, parts: Sequence[np.ndarray], reach: int) -> Fit:
     """A response that starts gently hides its first updates, and a needless state may stand for a delay."""
     least = _criterion(best, Data.of(parts, best.model.dead, reach))
-    for index, shift in product(range(len(best.model.dead)), (-1, 1)):
+    moving = np.flatnonzero(np.ptp(np.vstack(parts)[:, : len(best.model.dead)], axis=0))
+    for index, shift in product(moving.tolist(), (-1, 1)):
         for _ in range(_SETTINGS.shifts):
             dead = tuple(late + shift * (n == index) for n, late in enumerate(best.model.dead))
             if min(dead) < 0 or (other := _refitted(best.model, data := Data.of(parts, dead, reach))) is None:
