@@ -18,7 +18,7 @@ from codesign.learn.twin.linear import at_means
 from codesign.learn.twin.model import Twin
 from codesign.learn.twin.samples import first_rows
 from codesign.learn.twin.with_state import linear_twin
-from codesign.regression import column_rms, least_squares
+from codesign.regression import column_rms, least_squares, rms
 
 
 class _Settings(NamedTuple):
@@ -38,6 +38,9 @@ class _Settings(NamedTuple):
     quick: tuple[float, ...] = (0.36, 0.43, 0.5)
     roll_off: float = 0.04
     power_left: float = 0.05
+    #: That may add this share to the fit's RMS error. It is tried at each of these strengths.
+    misfit: float = 0.002
+    strengths: tuple[float, ...] = (1.0, 0.3, 0.1)
 
 
 _SETTINGS = _Settings()
@@ -131,11 +134,8 @@ def _uncertainty(
     if rolls_off:
         weights = np.array([equation.get(term, 0.0) for term in terms])
         prior = _quick_answers(twin, max(recordings, key=len), sensor, terms, weights)
-        wanted, columns = np.append(np.zeros(len(columns)), -prior @ weights), np.vstack([columns, prior])
-        of_inputs = np.flatnonzero(abs(prior).sum(axis=0))
-        rolled_off = dict(
-            zip([terms[n] for n in of_inputs], least_squares(columns[:, of_inputs], wanted), strict=True)
-        )
+        prior, change = _as_far_as_it_fits(columns, prior, weights)
+        columns, rolled_off = np.vstack([columns, prior]), dict(zip(terms, change.tolist(), strict=True))
     sizes = np.linalg.norm(columns, axis=0) + 1e-300
     _, strengths, directions = np.linalg.svd(columns / sizes, full_matrices=False)
     # Each column is a change of one standard error, independent of the others.
@@ -145,6 +145,19 @@ def _uncertainty(
     changes = _SETTINGS.standard_errors * errors @ worst[0]
     share = _SETTINGS.standard_errors * shares[0] / np.sqrt(len(effects))
     return _Uncertainty(dict(zip(terms, changes.tolist(), strict=True)), float(share), rolled_off)
+
+
+def _as_far_as_it_fits(
+    columns: np.ndarray, prior: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The prior, weakened until the data bear it; and the change of the inputs' weights that it asks for."""
+    of_inputs, change = abs(prior).sum(axis=0) > 0, np.zeros(len(weights))
+    for strength in _SETTINGS.strengths if of_inputs.any() else ():
+        wanted = np.append(np.zeros(len(columns)), -strength * prior @ weights)
+        change[of_inputs] = least_squares(np.vstack([columns, strength * prior])[:, of_inputs], wanted)
+        if rms(columns @ change) ** 2 < 2 * _SETTINGS.misfit:
+            return strength * prior, change
+    return 0 * prior, 0 * change
 
 
 def _quick_answers(

@@ -63,9 +63,12 @@ def test_a_run_on_it_has_the_noise_and_the_load_of_the_recording():
 def test_perturbed_twins_differ_from_it_and_fit_about_as_well():
     data, twin = late_lag()
     first, *others = perturbed_twins(twin, [data])
-    errors = [np.std(each.one_step(data)[-1000:, 0] - data.channels["y"][-1000:]) for each in (twin, *others)]
-    assert first is twin and errors[1:] == pytest.approx([errors[0]] * 2, rel=0.02)
-    high, low = (step_response(each, 80) - step_response(twin, 80) for each in others)
+    errors = [
+        np.std(each.one_step(data)[-1000:, 0] - data.channels["y"][-1000:]) for each in (twin, first, *others)
+    ]
+    assert errors[1:] == pytest.approx([errors[0]] * 3, rel=0.02)
+    assert step_response(first, 80) == pytest.approx(step_response(twin, 80), abs=0.02)
+    high, low = (step_response(each, 80) - step_response(first, 80) for each in others)
     assert 1e-4 < abs(high).max() < 0.1 and high == pytest.approx(-low, abs=0.2 * abs(high).max())
 
 
@@ -215,3 +218,19 @@ def test_a_hidden_tank_that_overflows_is_found_and_stored(sign, tmp_path):
     (tmp_path / "twin.yaml").write_text(twin_text(twin), encoding="utf-8")
     assert "\nformat: 3\n" in twin_text(twin)
     assert load_twin(tmp_path / "twin.yaml").free_run(test) == pytest.approx(twin.free_run(test))
+
+
+@pytest.mark.parametrize(("cutoff", "kept"), [(0.04, 0), (0.45, 1)], ids=["smooth input", "wide input"])
+def test_a_gain_at_high_frequencies_is_kept_for_control_only_if_the_input_showed_it(cutoff, kept):
+    u, taps = smooth(1, cutoff, order=8), [0, 0.1, 0, 0, 0, 0] + 0.01 * np.array([0, 1, -4, 6, -4, 1])
+    data = Recording({"u": u, "y": noisy(lfilter(taps, [1, -0.9], u))}, 0.5)
+    terms = (Term(), Term((Name("y", 1),)), *(Term((Name("u", lag),)) for lag in range(1, 6)))
+    twin = replace(late_lag()[1], terms=terms, weights=np.array([[0, 0.9, *taps[1:]]]), disturbances={})
+    twin = replace(twin, state=None, initial=np.zeros((6, 2)), warm_up=0)
+    for each in perturbed_twins(twin, [data]):
+        system = codesign.linearize(each)
+        steady, quickest = (
+            abs(system.C @ np.linalg.solve(z * np.eye(len(system.A)) - system.A, system.B)) for z in (1, -1)
+        )
+        assert steady.item() == pytest.approx(1, rel=0.03)
+        assert quickest.item() == pytest.approx(kept * 0.26 / 1.9, abs=0.03)
