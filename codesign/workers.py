@@ -11,7 +11,6 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Future, ProcessPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, suppress
-from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -25,7 +24,6 @@ T = TypeVar("T")
 
 CONNECT_SECONDS, WAIT_FOR_WORKER_SECONDS = 10, 60
 _LIMIT_LOCK = threading.Lock()
-_IN_A_JOB = ContextVar("in a job", default=False)
 
 
 @dataclass(frozen=True)
@@ -49,11 +47,6 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def free_cores() -> int:
-    """Those that the caller may fill with threads. A worker's job has only its own."""
-    return 1 if _IN_A_JOB.get() else available_cores()
-
-
 def start_workers(count: int | None = None, scheduler: str | None = None) -> AbstractContextManager[Workers]:
     """`count` local workers, by default one for each core, or else those of a dask scheduler."""
     if scheduler is not None and count is not None:
@@ -71,11 +64,7 @@ def _on_one_thread(function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
     """
     with _LIMIT_LOCK:
         threadpool_limits(1)
-    token = _IN_A_JOB.set(True)
-    try:
-        return function(*arguments)
-    finally:
-        _IN_A_JOB.reset(token)
+    return function(*arguments)
 
 
 @contextmanager

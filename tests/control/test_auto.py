@@ -1,11 +1,13 @@
 """The automatic design, judged on tasks and noise that it never saw."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import codesign
 from codesign.control import training
-from codesign.control.search import objective
+from codesign.control.search import descent, objective
 from codesign.law import model_text
 from tests.support import ROOT, small_design
 from tools.benchmark_auto import GAINS, captures, cubic_baseline, errors
@@ -40,14 +42,14 @@ def test_within_a_budget_of_seven_clocks_it_fits_the_papers_multipliers():
     assert model.training.warnings == ()
 
 
-def test_the_design_does_not_depend_on_the_number_of_cores(monkeypatch, tmp_path):
-    def designed(cores):
-        monkeypatch.setenv("CODESIGN_CACHE_MODELS", str(tmp_path / str(cores)))
-        monkeypatch.setattr(objective, "free_cores", lambda: cores)
+def test_the_design_does_not_depend_on_how_many_runs_go_side_by_side(monkeypatch, tmp_path):
+    def designed(runs):
+        monkeypatch.setenv("CODESIGN_CACHE_MODELS", str(tmp_path / str(runs)))
+        monkeypatch.setattr(objective, "_AT_ONCE", runs)
         return model_text(codesign.train(small_design(QUICK | {"plant.tolerance": 1e-6})))
 
-    assert designed(1) == designed(3)
-    assert {path.parent.name for path in tmp_path.glob("*/*.yaml")} == {"1", "3"}  # Each did search.
+    assert designed(1) == designed(8)
+    assert {path.parent.name for path in tmp_path.glob("*/*.yaml")} == {"1", "8"}  # Each did search.
 
 
 def test_a_core_that_misses_its_budget_of_clocks_says_so():
@@ -132,3 +134,25 @@ def test_a_twin_that_extrapolates_badly_does_not_spoil_the_design():
     design = codesign.load_design(ROOT / "tools" / "plants" / "rikitake.yaml")
     model = codesign.train(design, codesign.record(design))
     assert (errors(model, 0) < errors(cubic_baseline(design, 0), 0)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1])
+def test_from_one_smooth_recording_of_the_circuit_it_comes_near_the_noise(seed):
+    design = codesign.load_design()
+    model = codesign.train(design, codesign.record(design, seed=seed), seed=seed)
+    assert errors(model, seed).max() < 2
+
+
+def test_tuning_gets_as_far_where_superposition_misleads_it(monkeypatch, tmp_path):
+    def expected(name):
+        monkeypatch.setenv("CODESIGN_CACHE_MODELS", str(tmp_path / name))
+        return codesign.train(small_design(QUICK)).training.expected_rmse
+
+    def backwards(objective, law, at, features, changes):
+        laws = [replace(law, weights=law.weights - change) for change in changes.transpose(2, 0, 1)]
+        return objective.evaluate_near(at, laws)
+
+    usual = expected("usual")
+    monkeypatch.setattr(descent, "superposed", backwards)
+    assert expected("misled") == pytest.approx(usual, rel=0.05)

@@ -39,6 +39,7 @@ def on_the_plant(name, model, settings):
         ("beam", "equations", "auto"),
         ("web", "recording", "observer"),
         pytest.param("balancer", "recording", "auto", marks=pytest.mark.slow),
+        pytest.param("disk", "equations", "auto", marks=pytest.mark.slow),
         pytest.param("zones", "equations", "observer", marks=pytest.mark.slow),
     ],
 )

@@ -97,13 +97,6 @@ def test_a_killed_process_is_one_clear_error():
         list(started.map(os._exit, [(1,)]))
 
 
-def test_a_job_leaves_the_other_cores_to_the_other_workers(monkeypatch):
-    monkeypatch.setattr(workers, "available_cores", lambda: 4)
-    with start_workers(1) as started:
-        assert list(started.map(workers.free_cores, [()])) == [1]
-    assert workers.free_cores() == 4
-
-
 @pytest.mark.usefixtures("with_dask", "no_pictures")
 @pytest.mark.slow
 def test_one_worker_two_and_a_cluster_that_loses_one_give_the_same_rows(tmp_path, monkeypatch):
