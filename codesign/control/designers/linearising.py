@@ -44,11 +44,9 @@ _SETTINGS = _Settings()
 
 
 def propose(problem: Problem) -> list[Proposal]:
-    # A linear plant needs these only as a start for tuning, where no PID is one. Nor does a twin, if they
-    # could only learn its own errors.
+    # A linear plant needs these only as a start for tuning, where no PID is one.
     has_start = any(each.use is Use.START for each in problem.proposals)
-    is_spare = has_start and (problem.is_linear or (problem.rig.extrapolates and problem.is_near_noise))
-    if is_spare or not problem.needs_tuning:
+    if not problem.needs_tuning or (problem.is_linear and has_start):
         return []
     fits = [_proposal(problem, Use.FALLBACK, model) for model in _fits(problem)]
     judge = problem.judge(FINAL_DRAW)
@@ -149,9 +147,8 @@ def _search(problem: Problem, experiments: Sequence[Sequence[Recording]], starts
     )
     search = Search(family, lambda model: judge(replace(model, design=problem.ideal).law))
     starts, horizons = [family.nearest(start) for start in starts], family.options["horizon"]
+    ends = horizons.index(starts[0].horizon) + _SETTINGS.further_horizons if starts else None
     # The first search only has to give a law to record under, and a third refines the second.
-    further = _SETTINGS.further_horizons
-    ends = horizons.index(starts[0].horizon) + further if starts else None
     surveyed = search.survey(ends) if len(experiments) <= len(problem.experiments) + 1 else []
     choices = sorted({*starts, *surveyed[: _SETTINGS.descents]}, key=lambda each: (search.cost(each), each))
     for choice in choices[: _SETTINGS.descents if starts else 1]:
