@@ -28,9 +28,10 @@ class Steps(NamedTuple):
     steepest: float = 12.0
     #: Tuning ends when an iteration takes less than this share off the cost.
     converged: float = 0.002
-    #: Superposition gives way to runs if it promises to take this much off, and takes under this share of it.
+    #: Slopes that were not all simulated give way to exact ones if they promise to take this much off, and
+    #: take under this share of it.
     worth_runs: float = 0.02
-    misled: float = 0.1
+    misled: float = 0.2
     #: The damping at first, and the steps that are tried in an iteration.
     damping: float = 0.3
     tries: int = 6
@@ -75,7 +76,7 @@ def tuned(objective: Objective, law: Law, iterations: int, directions: Direction
         local = LocalModel(objective, parameters, point.evaluation, point.features, is_exact=is_exact)
         point, promised = _stepped(objective, local, before)
         gain = before.evaluation.cost - point.evaluation.cost
-        if local.is_superposed and promised > STEPS.worth_runs and gain < STEPS.misled * promised:
+        if local.is_rough and promised > STEPS.worth_runs and gain < STEPS.misled * promised:
             point, is_exact = point._replace(damping=before.damping), True
         elif gain < STEPS.converged:
             break
@@ -204,9 +205,11 @@ class LocalModel:
         self.parameters, self._weights = parameters, objective.weights
         self._margin_weight = objective.margin_weight
         moved = [] if is_exact else superposed(objective, parameters.law, at, features, parameters.weights)
-        self.is_superposed = bool(moved)
-        moved += objective.evaluate_near(
-            at, [parameters.law_at(u) for u in np.eye(parameters.count)[len(moved) :]]
+        has_twins = len(at.outcomes) > 1
+        self.is_rough = bool(moved) or (has_twins and not is_exact)
+        laws = [parameters.law_at(unit) for unit in np.eye(parameters.count)[len(moved) :]]
+        moved += (
+            map(objective.evaluate, laws) if is_exact and has_twins else objective.evaluate_near(at, laws)
         )
         near = [evaluation or at for evaluation in moved]
 

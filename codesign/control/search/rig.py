@@ -139,7 +139,7 @@ class Rig:
 
         An error then says how well a law controls, and only `switch_ons` whether it takes hold.
         """
-        if not self.extrapolates:
+        if not self.extrapolates or self.patience < LENGTHS.latest_start:  # That path would lead away.
             return scenario
         joined = min(scenario.start + LENGTHS.easing, len(scenario.targets))
         idle = Scenario(scenario.targets[:joined], joined, scenario.seed, disturbances=scenario.disturbances)
