@@ -79,9 +79,7 @@ def measured(name: str, part: str, tree: Path, work: Path) -> Cost | None:
 
     def compiled() -> set[Path]:
         """Less the bytecode of generated source, which an empty cache has anew each time."""
-        bytecode = (
-            path for path in work.glob("bytecode/**/*.pyc") if path.parent.name not in ("plant", "core")
-        )
+        bytecode = (path for path in work.glob("bytecode/**/*.pyc") if path.parent.name != "core")
         return {*cache.glob("kernels/*"), *bytecode}
 
     before, cost = compiled(), once()

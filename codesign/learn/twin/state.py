@@ -147,7 +147,8 @@ def without_noise(model: InnovationModel, noise: Sequence[np.ndarray]) -> Innova
     moves, seen = units[:, None] * a / units, c / units / sizes[:, None]
     try:
         # Spectral factorisation, by the Riccati equation of a Kalman filter.
-        p = scipy.linalg.solve_discrete_are(moves.T, seen.T, states, outputs, s=cross)
+        with np.errstate(invalid="ignore"):  # SciPy casts the scales of its balancing to integers, unused.
+            p = scipy.linalg.solve_discrete_are(moves.T, seen.T, states, outputs, s=cross)
         variance = seen @ p @ seen.T + outputs
         gain = np.linalg.solve(variance, (moves @ p @ seen.T + cross).T).T
         root = sizes[:, None] * np.linalg.cholesky(variance)
