@@ -109,6 +109,12 @@ class Plan:
         """The twin as a design's plant, if there is one."""
         return None if self.twin is None else dynamics_for(self.twin, design)
 
+    def nudged(self, share: float) -> "Plan":
+        """With the plant's initial state larger by this share."""
+        initial = self.design.plant.initial if self.design.plant else {}
+        settings = {f"plant.initial.{name}": value * (1 + share) for name, value in initial.items()}
+        return replace(self, design=self.design.with_settings(settings))
+
     def files(self) -> list[Path]:
         """Those that a run may read: any that the design, the task or a varied value names."""
         return files_named(without(self, *_NO_PART_OF_THE_ROWS), self.design.document.folder, Path())

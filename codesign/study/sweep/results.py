@@ -4,12 +4,13 @@ import csv
 import json
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from filelock import FileLock, Timeout
 
 from codesign.control.cache import NOT_COMPUTING
@@ -36,6 +37,8 @@ RESULTS, STATE, REPORT = "results.csv", "sweep.json", "report.html"
 _LOCK = ".sweep.lock"
 #: The share by which a figure that is run again may differ, for rounding.
 _SAME_FIGURE = 1e-9
+#: Or else by so many times the most that these changes of the initial state, as shares of it, make.
+_SCATTERS, _NUDGES = 2.0, (1e-12, -1e-12, 2e-12, -2e-12, 3e-12, -3e-12)
 #: More runs than this take too long to count as easily made again.
 _MOST_REPLACED_RUNS = 100
 
@@ -164,8 +167,20 @@ class Results:
             sample = self._sample(self._whole_rows()[0])
         except InputError:
             return 0
-        again = rows_at(self.plan, workers, list(sample))
-        return len(sample) if all(map(_agree, sample.values(), again)) else 0
+        again = list(rows_at(self.plan, workers, list(sample)))
+        pairs = list(zip(sample.values(), again, strict=True))
+        if any(old["status"] != new["status"] for old, new in pairs):
+            return 0
+        differences = np.max([_differences(*pair) for pair in pairs], axis=0)
+        if differences.max() > _SAME_FIGURE:
+            # A chaotic or unstable plant magnifies the last bit. Nudging its start shows by how much.
+            nudged = (rows_at(self.plan.nudged(share), workers, list(sample)) for share in _NUDGES)
+            scatter = np.max(
+                [_differences(*pair) for rows in nudged for pair in zip(rows, again, strict=True)], axis=0
+            )
+            if (differences > np.maximum(_SCATTERS * scatter, _SAME_FIGURE)).any():
+                return 0
+        return len(sample)
 
     def _sample(self, done: int) -> dict[int, dict[str, str]]:
         """The last row, and the first with each status and each varied value that is not a number."""
@@ -262,12 +277,13 @@ def _stamp(path: Path) -> tuple[int, int] | None:
     return status.st_mtime_ns, status.st_size
 
 
-def _agree(stored: dict[str, str], again: Row) -> bool:
-    figures = [(stored[name], _cell(again.get(name))) for name in FIGURES]
-    return stored["status"] == again["status"] and all(
-        math.isclose(float(old), float(new), rel_tol=_SAME_FIGURE) if old and new else old == new
-        for old, new in figures
-    )
+def _differences(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[float]:
+    """Of each figure, as a share of the larger. One that only one row has differs wholly."""
+    cells = ([_cell(row.get(name)) for row in (first, second)] for name in FIGURES)
+    return [
+        abs(float(a) - float(b)) / max(abs(float(a)), abs(float(b))) if a and b and a != b else float(a != b)
+        for a, b in cells
+    ]
 
 
 def _text(line: bytes) -> str:
