@@ -49,8 +49,8 @@ def test_the_motor_keeps_its_current_and_rate_on_larger_steps_than_its_tasks():
     speed, current, u = motor(model, np.repeat([300, -300], [1500, 2500]))
     assert 19 < abs(current).max() < 20.5
     assert abs(np.diff(u)).max() <= 1
-    # At 20 A it would be at 245, once the bumpless start is over.
-    assert motor(model, np.repeat([0, 300], [200, 701]))[0][-1] > 235
+    # At 20 A it would be at 245 by 700 updates after the step, which it is told of ahead.
+    assert motor(model, np.repeat([0, 300], [200, 701 + model.lookahead]))[0][-1] > 235
     assert speed[-1] == pytest.approx(-300, abs=3)
     assert not model.training.warnings
 

@@ -178,7 +178,8 @@ class _Search:
         result = self._final_objective(objective, core.latency_clocks).evaluate(plain.law, core=free)
         hundredths = 100 * core.latency_clocks / self.design.timing.period_clocks
         price = EFFORT.price * size_of(law) + EFFORT.price_of_latency * hundredths + self.tuner.doubt(law)
-        cost = math.inf if result is None else self._cost(result, core) + self._unrest(law, result) + price
+        price += self._unrest(law, result) if result and free is core else 0.0
+        cost = math.inf if result is None else self._cost(result, core) + price
         settling = objective.conditions.settling
         return switched_on(model, proposal._replace(law=law), cost, self.rig, self.reference, settling)
 
