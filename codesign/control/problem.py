@@ -1,7 +1,6 @@
 """What a designer is given, and what it gives back."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from enum import Enum, auto
 from functools import cached_property
 from typing import NamedTuple
@@ -82,8 +81,6 @@ class Experiments(NamedTuple):
 
 
 EXPERIMENTS = Experiments()
-#: Trials are integrated this many times less exactly than the runs that are reported.
-_LOOSER = 2.0
 #: In noise floors: on the plant, and on a twin with products, whose own errors are about as large.
 _NEAR_NOISE = 3.0, 5.0
 ON_TWINS = (
@@ -121,8 +118,9 @@ class Problem:
             dict.fromkeys(["core.multipliers", "core.adapt", "controller.gain"])
         )
         source = self.source
-        plants = tuple(replace(plant, tolerance=_LOOSER * plant.tolerance) for plant in source.plants)
-        rig = Rig(design, plants, source.seed, recordings=source.recordings if source.has_products else ())
+        rig = Rig(
+            design, source.plants, source.seed, recordings=source.recordings if source.has_products else ()
+        )
         return rig.within(source.recordings) if source.recordings else rig
 
     @cached_property

@@ -84,9 +84,7 @@ def make_world(
     status["disturbance_scale"] = disturbance_scale
     status["has_taps_or_parts"] = len(dynamics.taps) + len(disturbances.parts) > 0
     has_more_stops = status["has_taps_or_parts"] | status["has_slow_adcs"]
-    # A sample within a step saves one, but is of a lower order than one at its end.
-    is_loose = dynamics.tolerance > Dynamics.tolerance
-    status["reads_between"] = (is_loose and dynamics.sees_only_state) & ~has_more_stops
+    status["reads_between"] = dynamics.sees_only_state & ~has_more_stops
     work = np.zeros((WORK_ROWS, size))
     work[INITIAL], work[DISTURBED] = dynamics.initial, disturbance_scale * dynamics.disturbed
     node_inputs = np.zeros((NODES, first_tap + len(dynamics.taps)))

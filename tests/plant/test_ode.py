@@ -85,11 +85,11 @@ def test_a_sample_within_a_step_is_as_exact_as_one_at_its_end(latency):
     settings = {"plant.equations": {"x": "3e4*v", "v": "3e4*(u - x) - 1e4*v"}, "timing.dac_latency": latency}
     commands, states = np.random.default_rng(0).uniform(-1, 1, (300, 1)), []
     for measures, is_within in ("x", True), ("x + 0*u", False):
-        design = small_design(settings | {"sensors.x.measures": measures, "plant.tolerance": 2e-6})
+        design = small_design(settings | {"sensors.x.measures": measures, "plant.tolerance": 1e-7})
         assert plant_dynamics(design).sees_only_state == is_within
         states.append(excite(design, commands, [0], keep_states=True).states["x"])
     assert np.ptp(states[0]) > 0.5
-    assert states[0] == pytest.approx(states[1], abs=2e-5)  # Ten times the tolerance.
+    assert states[0] == pytest.approx(states[1], abs=1e-6)
 
 
 def free_run(equation, updates=40, **parameters):
