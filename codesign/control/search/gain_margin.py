@@ -35,14 +35,22 @@ class _Measured(NamedTuple):
     settled: int
 
 
-def with_gain_margin(usual: Candidate, asked: float, plant: Source, retune: Retune) -> Candidate:
-    """The first in the series that has the margin, or else the one that comes nearest."""
+def with_gain_margin(
+    usual: Candidate, asked: float, plant: Source, retune: Retune, spares: Iterable[Candidate | None]
+) -> Candidate:
+    """The first in the series that has the margin, or else the one that comes nearest.
+
+    A series may end early at a local minimum. Those of the `spares` then follow it.
+    """
     first = _measured(usual, plant)
     if first is None:
         return usual
 
     if first.margins.gain_margin < MARGIN_MET * asked:
-        return _widened(first, asked, plant, retune).candidate
+        best, others = _widened(first, asked, plant, retune), iter(spares if asked > USUAL_GAIN_MARGIN else ())
+        while best.margins.gain_margin < MARGIN_MET * asked and (spare := _measured(next(others, None), plant)):
+            best = _wider(best, _widened(spare, asked, plant, retune), first)
+        return best.candidate
     best = first
     for aim in (aim for aim in reversed(_AIMS) if asked <= aim < USUAL_GAIN_MARGIN):
         other = _measured(retune(best.candidate.proposal, aim), plant)
