@@ -22,6 +22,8 @@ from codesign.study.simulation import Result, simulate
 from codesign.workers import Workers
 
 _LOWEST_GAINS = {"linear": -2, "one-step": -1, "two-step": -1}
+#: On every curve. K = 1 is on the edge of stability, where a coarse grid would otherwise have its best.
+_NEARLY_ONE = 0.95
 
 
 class Grid(NamedTuple):
@@ -67,7 +69,7 @@ def check_bench(design: Design) -> None:
 
 def reproduce(design: Design, seeds: range, grid: Grid, workers: Workers, progress: Progress) -> Reproduction:
     added = np.array(grid.added_latencies)
-    gains = {name: (_gains(name, grid.curve_step), _gains(name, grid.domain_step)) for name in CONTROLLERS}
+    gains = {name: (np.union1d(_gains(name, grid.curve_step), [_NEARLY_ONE]), _gains(name, grid.domain_step)) for name in CONTROLLERS}
     total = sum(len(seeds) + len(fine) + len(added) * len(coarse) for fine, coarse in gains.values())
     done = count(1)
 
