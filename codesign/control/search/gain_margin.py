@@ -47,8 +47,13 @@ def with_gain_margin(
         return usual
 
     if first.margins.gain_margin < MARGIN_MET * asked:
-        best, others = _widened(first, asked, plant, retune), iter(spares if asked > USUAL_GAIN_MARGIN else ())
-        while best.margins.gain_margin < MARGIN_MET * asked and (spare := _measured(next(others, None), plant)):
+        best, others = (
+            _widened(first, asked, plant, retune),
+            iter(spares if asked > USUAL_GAIN_MARGIN else ()),
+        )
+        while best.margins.gain_margin < MARGIN_MET * asked and (
+            spare := _measured(next(others, None), plant)
+        ):
             best = _wider(best, _widened(spare, asked, plant, retune), first)
         return best.candidate
     best = first

@@ -79,7 +79,9 @@ class _Search:
         if best.cost < math.inf:  # It was tuned.
             asked = self.design.controller.gain_margin
             pids = [p for p in self._proposed(Use.CANDIDATE) if not p.form and p.law is not best.proposal.law]
-            best = with_gain_margin(best, asked, self.problem.source, self._retuned, map(self._candidate, pids))
+            best = with_gain_margin(
+                best, asked, self.problem.source, self._retuned, map(self._candidate, pids)
+            )
         return self._finished(best)
 
     def _proposed(self, use: Use) -> list[Proposal]:

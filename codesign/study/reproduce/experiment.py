@@ -69,7 +69,10 @@ def check_bench(design: Design) -> None:
 
 def reproduce(design: Design, seeds: range, grid: Grid, workers: Workers, progress: Progress) -> Reproduction:
     added = np.array(grid.added_latencies)
-    gains = {name: (np.union1d(_gains(name, grid.curve_step), [_NEARLY_ONE]), _gains(name, grid.domain_step)) for name in CONTROLLERS}
+    gains = {
+        name: (np.union1d(_gains(name, grid.curve_step), [_NEARLY_ONE]), _gains(name, grid.domain_step))
+        for name in CONTROLLERS
+    }
     total = sum(len(seeds) + len(fine) + len(added) * len(coarse) for fine, coarse in gains.values())
     done = count(1)
 
